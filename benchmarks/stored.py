@@ -1,0 +1,43 @@
+"""`nested_rhat` on stored float32 draws, against ArviZ and against one plain read."""
+
+import numpy as np
+from arviz_stats.base import array_stats
+from measure import extra_megabytes, side_by_side
+
+import tfp_nested_rhat as nr
+
+IDS = np.repeat(np.arange(16), 128)
+
+
+def main():
+    rng = np.random.default_rng(0)
+    draws, longer, wider = (
+        rng.standard_normal(shape, dtype=np.float32)
+        for shape in [(100, 2048, 100), (1000, 2048, 100), (100, 2048, 1000)]
+    )
+    nr.nested_rhat(draws[:2, :32], 16)
+    extra = extra_megabytes(lambda: nr.nested_rhat(draws, 16))
+    print(f"input {draws.nbytes / 1e6:.0f} MB, extra memory {extra:.0f} MB")
+
+    transposed = np.ascontiguousarray(draws.T)
+    times = side_by_side(
+        {
+            "nested_rhat": lambda: nr.nested_rhat(draws, 16),
+            "ArviZ": lambda: array_stats.rhat_nested(
+                draws, IDS, method="identity", chain_axis=1, draw_axis=0
+            ),
+            "ArviZ on a copy in its best layout": lambda: array_stats.rhat_nested(
+                transposed, IDS, method="identity"
+            ),
+            "one read (max)": draws.max,
+            "nested_rhat, 10 times the draws": lambda: nr.nested_rhat(longer, 16),
+            "nested_rhat, 10 times the quantities": lambda: nr.nested_rhat(wider, 16),
+        },
+        rounds=15,
+    )
+    for name, time in times.items():
+        print(f"{name:40}{1e3 * np.median(time):8.1f} ms{np.median(time / times['nested_rhat']):8.2f} x")
+
+
+if __name__ == "__main__":
+    main()

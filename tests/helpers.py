@@ -1,0 +1,61 @@
+"""An independent oracle, and ways to drive the reducer."""
+
+import numpy as np
+import tensorflow as tf
+
+import tfp_nested_rhat as nr
+
+
+def oracle(draws, num_superchains):
+    """Definition 2.2, term by term, in float64."""
+    draws = np.asarray(draws, np.float64)
+    superchains = np.split(draws, num_superchains, axis=1)
+    between = np.var([s.mean(axis=(0, 1)) for s in superchains], axis=0, ddof=1)
+    within = []
+    for s in superchains:
+        b = s.mean(axis=0).var(axis=0, ddof=1) if s.shape[1] > 1 else 0
+        w = s.var(axis=0, ddof=1).mean(axis=0) if s.shape[0] > 1 else 0
+        within.append(b + w)
+    return np.sqrt(1 + between / np.mean(within, axis=0))
+
+
+def assert_same_rhat(found, expected, rtol=1e-8):
+    """Compares R-hat minus 1, allowing for the last bit of the result."""
+    found = np.asarray(found)
+    assert found.shape == np.shape(expected)
+    np.testing.assert_allclose(
+        found.astype(np.float64) - 1, np.asarray(expected) - 1, rtol=rtol, atol=np.finfo(found.dtype).eps
+    )
+
+
+def fold(reducer, draws, state=None):
+    """The reducer's state after `draws`, which may be a nest."""
+    draws = tf.nest.map_structure(tf.convert_to_tensor, draws)
+    if state is None:
+        state = reducer.initialize(tf.nest.map_structure(lambda x: tf.zeros_like(x[0]), draws))
+    return tf.foldl(lambda state, draw: reducer.one_step(draw, state), draws, state)
+
+
+def streamed(draws, num_superchains, **options):
+    reducer = nr.NestedRhatReducer(num_superchains, **options)
+    return reducer.finalize(fold(reducer, draws))
+
+
+def compiled(fn, **options):
+    return lambda draws, k: tf.function(lambda x: fn(x, k), autograph=False, **options)(tf.constant(draws))
+
+
+ROUTES = {
+    "stored": nr.nested_rhat,
+    "stored in a graph": compiled(nr.nested_rhat),
+    "stored under XLA": compiled(nr.nested_rhat, jit_compile=True),
+    "streamed": streamed,
+    "streamed in a graph": compiled(streamed),
+    "streamed under XLA": compiled(streamed, jit_compile=True),
+}
+
+
+def disagreeing_draws(n, k, m, event_shape=(), seed=0, disagreement=0.5):
+    rng = np.random.default_rng(seed)
+    shift = disagreement * np.repeat(rng.normal(size=(k, *event_shape)), m, axis=0)
+    return rng.normal(size=(n, k * m, *event_shape)) + shift

@@ -1,0 +1,21 @@
+"""Nested R-hat for TensorFlow Probability: convergence checks for many short MCMC chains.
+
+Throughout, there are K superchains of M subchains each, and N draws per chain. Numbered results refer to
+Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman, arXiv 2110.13017.
+"""
+
+from tfp_nested_rhat._kernels import chees_hmc
+from tfp_nested_rhat._reducer import NestedRhatReducer
+from tfp_nested_rhat._statistic import nested_rhat_threshold
+from tfp_nested_rhat._stored import nested_rhat
+from tfp_nested_rhat._superchains import init_superchains
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "NestedRhatReducer",
+    "chees_hmc",
+    "init_superchains",
+    "nested_rhat",
+    "nested_rhat_threshold",
+]
