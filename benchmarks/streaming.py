@@ -41,7 +41,7 @@ def main():
         "TFP's R-hat reducer": [mcmc.PotentialScaleReductionReducer()],
     }
     kernel = nr.chees_hmc(log_prob, 0.3, num_adaptation_steps=50)
-    times = side_by_side({name: runner(kernel, r, 50) for name, r in reducers.items()}, rounds=15)
+    times = side_by_side({name: runner(kernel, r, 50) for name, r in reducers.items()}, rounds=41)
     for name, time in times.items():
         low, median, high = np.percentile(times["NestedRhatReducer"] / time, [25, 50, 75])
         print(

@@ -1,18 +1,10 @@
-"""What public functions do on entry: checks on scalar arguments and sizes."""
+"""Checks on scalar arguments and sizes."""
 
 import numbers
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def plain_python(fn: _Function) -> _Function:
-    """Spares a public function AutoGraph, which it does not need and which takes seconds to convert it."""
-    return tf.autograph.experimental.do_not_convert(fn)
 
 
 def check_count(value: Any, name: str, minimum: int, remedy: str = "") -> Any:

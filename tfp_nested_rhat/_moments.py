@@ -13,8 +13,8 @@ from tfp_nested_rhat._nests import Array, Nest, shape_of
 
 # Values that one thread reduces at a time: small enough to stay in cache, large enough to hide Python.
 _TILE_SIZE = 2**19
-# A one-pass variance loses up to N times the rounding error, so longer chains are summed in float64.
-_MAX_FLOAT32_DRAWS = 256
+# A one-pass variance loses more to rounding as N grows, so longer chains are summed in float64.
+_MAX_FLOAT32_DRAWS = 1024
 
 
 class Moments(NamedTuple):
@@ -27,7 +27,7 @@ class Moments(NamedTuple):
     count: tf.Tensor
     """N, the number of draws in each chain."""
     origin: Nest
-    """The first draw."""
+    """One of the draws."""
     offset: Nest
     """The mean, less `origin`."""
     spread: Nest
@@ -98,7 +98,8 @@ def _reduce_array(draws: np.ndarray) -> tuple[tf.Tensor, ...]:
     """`_reduce_tensor` for an array in host memory, which it reads once and never copies."""
     dtype = working_dtype(draws.dtype.newbyteorder("=")).as_numpy_dtype
     sum_dtype = dtype if len(draws) <= _MAX_FLOAT32_DRAWS else np.float64
-    origin = np.array(draws[0], dtype)
+    # The first draw may be far from the rest, which would make the one-pass variance cancel.
+    origin = np.array(draws[len(draws) // 2], dtype)
     offset, spread = np.empty_like(origin), np.empty_like(origin)
     safe_minimum = np.sqrt(np.finfo(sum_dtype).tiny)
 

@@ -8,7 +8,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat import _moments, _statistic, _superchains
-from tfp_nested_rhat._arguments import check_count, plain_python
+from tfp_nested_rhat._arguments import check_count
+from tfp_nested_rhat._graphs import plain_python
 from tfp_nested_rhat._nests import Nest, map_arrays, part_names
 
 

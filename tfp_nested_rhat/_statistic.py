@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_nested_rhat._arguments import check_count, require
+from tfp_nested_rhat._graphs import graph_when_eager
 from tfp_nested_rhat._moments import Moments
 from tfp_nested_rhat._nests import Nest, shape_of
 
@@ -69,14 +70,15 @@ def _mean_and_variance(x: tf.Tensor, axis: int) -> tuple[tf.Tensor, tf.Tensor]:
 
 def rhat_of_moments(moments: Moments, num_superchains: Any) -> Nest:
     """Nested R-hat for each part, in the dtype of its moments."""
+    return tf.nest.map_structure(lambda *part: _rhat(num_superchains, moments.count, *part), *moments[1:])
 
-    def rhat(*part: tf.Tensor) -> tf.Tensor:
-        chains = standardize(Moments(moments.count, *part), num_superchains)
-        value = variances(chains.mean, chains.variance).rhat()
-        defined = (moments.count > 1) | (shape_of(chains.mean)[1] > 1)
-        return tf.cast(tf.where(defined, value, tf.constant(np.nan, tf.float64)), part[0].dtype)
 
-    return tf.nest.map_structure(rhat, *moments[1:])
+@graph_when_eager
+def _rhat(num_superchains: Any, count: tf.Tensor, *part: tf.Tensor) -> tf.Tensor:
+    chains = standardize(Moments(count, *part), num_superchains)
+    rhat = variances(chains.mean, chains.variance).rhat()
+    defined = (count > 1) | (shape_of(chains.mean)[1] > 1)
+    return tf.cast(tf.where(defined, rhat, tf.constant(np.nan, tf.float64)), part[0].dtype)
 
 
 def nested_rhat_threshold(num_subchains: int, tolerance: float = 1e-4) -> Any:

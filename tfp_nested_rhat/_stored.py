@@ -7,7 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_nested_rhat import _moments, _statistic, _superchains
-from tfp_nested_rhat._arguments import check_count, plain_python, require
+from tfp_nested_rhat._arguments import check_count, require
+from tfp_nested_rhat._graphs import plain_python
 from tfp_nested_rhat._nests import Array, Nest, map_arrays
 
 

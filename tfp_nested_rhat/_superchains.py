@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tfp_nested_rhat._arguments import check_count, plain_python, require
+from tfp_nested_rhat._arguments import check_count, require
+from tfp_nested_rhat._graphs import plain_python
 from tfp_nested_rhat._nests import Array, Nest, map_arrays, part_names, shape_of
 
 # With fewer chains than this, a warm discrete state often forms a repeating pattern by chance.
@@ -164,5 +165,7 @@ def check_start_state(state: Nest, name: str, chain_ndims: int, num_subchains: A
 
 def merge_axes(x: tf.Tensor, axis: int, ndims: int) -> tf.Tensor:
     """Flattens `ndims` axes of `x`, from `axis` on."""
+    if ndims == 1:
+        return x
     shape = shape_of(x)
     return tf.reshape(x, [*shape[:axis], math.prod(shape[axis : axis + ndims]), *shape[axis + ndims :]])
