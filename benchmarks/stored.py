@@ -23,12 +23,8 @@ def main():
     times = side_by_side(
         {
             "nested_rhat": lambda: nr.nested_rhat(draws, 16),
-            "ArviZ": lambda: array_stats.rhat_nested(
-                draws, IDS, method="identity", chain_axis=1, draw_axis=0
-            ),
-            "ArviZ on a copy in its best layout": lambda: array_stats.rhat_nested(
-                transposed, IDS, method="identity"
-            ),
+            "ArviZ": lambda: array_stats.rhat_nested(draws, IDS, method="identity", chain_axis=1, draw_axis=0),
+            "ArviZ on a copy in its best layout": lambda: array_stats.rhat_nested(transposed, IDS, method="identity"),
             "one read (max)": draws.max,
             "nested_rhat, 10 times the draws": lambda: nr.nested_rhat(longer, 16),
             "nested_rhat, 10 times the quantities": lambda: nr.nested_rhat(wider, 16),
@@ -37,6 +33,16 @@ def main():
     )
     for name, time in times.items():
         print(f"{name:40}{1e3 * np.median(time):8.1f} ms{np.median(time / times['nested_rhat']):8.2f} x")
+
+    times = side_by_side(
+        {
+            "ours": lambda: nr.nested_rhat(draws, 16, method="rank"),
+            "ArviZ": lambda: array_stats.rhat_nested(draws, IDS, method="rank", chain_axis=1, draw_axis=0),
+        },
+        rounds=3,
+    )
+    ours, theirs = np.median(times["ours"]), np.median(times["ArviZ"])
+    print(f'method="rank": {ours:.1f} s; ArviZ {theirs:.1f} s, {theirs / ours:.1f} x')
 
 
 if __name__ == "__main__":

@@ -44,9 +44,7 @@ def main():
     times = side_by_side({name: runner(kernel, r, 50) for name, r in reducers.items()}, rounds=41)
     for name, time in times.items():
         low, median, high = np.percentile(times["NestedRhatReducer"] / time, [25, 50, 75])
-        print(
-            f"{name:22}{np.median(time):6.2f} s; ours / this: {median:.3f} (quartiles {low:.3f}, {high:.3f})"
-        )
+        print(f"{name:22}{np.median(time):6.2f} s; ours / this: {median:.3f} (quartiles {low:.3f}, {high:.3f})")
     for num_draws in (1000, 10_000):
         print(f"peak memory over {num_draws} draws: {in_fresh_process(peak_memory, num_draws):.0f} MB")
 

@@ -1,6 +1,5 @@
 """ChEES-HMC on the Inference Gym's Banana, with a warmup that is too short and one that is long enough."""
 
-import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from inference_gym import using_tensorflow as gym
@@ -16,7 +15,7 @@ truth = target.sample_transformations["identity"]
 def run(start_points, num_warmup_steps, seed):
     reducer = nr.NestedRhatReducer(NUM_SUPERCHAINS, num_burnin_steps=num_warmup_steps)
     kernel = nr.chees_hmc(target.unnormalized_log_prob, 1.0, num_adaptation_steps=num_warmup_steps)
-    draws, _, results = tfp.mcmc.sample_chain(
+    _, _, results = tfp.mcmc.sample_chain(
         num_results=1,
         num_burnin_steps=num_warmup_steps,
         current_state=nr.init_superchains(start_points, NUM_SUBCHAINS),
@@ -25,19 +24,16 @@ def run(start_points, num_warmup_steps, seed):
         return_final_kernel_results=True,
         seed=seed,
     )
-    return tf.reduce_mean(draws, axis=[0, 1]), reducer.finalize(results.reduction_results)
+    return reducer.diagnose(results.reduction_results)
 
 
 def main():
     start_points = tf.random.stateless_normal([NUM_SUPERCHAINS, 2], seed=[0, 0], mean=2.0, stddev=10.0)
-    threshold = nr.nested_rhat_threshold(NUM_SUBCHAINS)
     for num_warmup_steps in (10, 1000):
-        mean, rhat = run(start_points, tf.constant(num_warmup_steps), seed=tf.constant([0, 1]))
-        error = (mean.numpy() - truth.ground_truth_mean) / truth.ground_truth_standard_deviation
-        print(f"\n{num_warmup_steps} warmup steps, then one draw from each chain")
-        print(f"nested R-hat: {rhat.numpy().round(4)} (about {threshold:.4f} once converged)")
-        print(f"converged: {bool(np.all(rhat < 1.01))}")
-        print(f"error of the mean, in true standard deviations: {error.round(3)}")
+        diagnosis = run(start_points, tf.constant(num_warmup_steps), seed=tf.constant([0, 1]))
+        error = (diagnosis.mean.numpy() - truth.ground_truth_mean) / truth.ground_truth_standard_deviation
+        print(f"\n{num_warmup_steps} warmup steps, then one draw from each chain\n{diagnosis}")
+        print(f"Error of the mean against ground truth, in standard deviations: {error.round(3)}")
 
 
 if __name__ == "__main__":

@@ -36,9 +36,7 @@ def sample_chain(kernel, reducer, state, num_results=4, trace_fn=None, **options
 KERNELS = {
     "chees": lambda: nr.chees_hmc(log_prob, 0.5, 3),
     "nuts": lambda: tfp.mcmc.NoUTurnSampler(log_prob, 0.5, max_tree_depth=3),
-    "transformed": lambda: tfp.mcmc.TransformedTransitionKernel(
-        nr.chees_hmc(log_prob, 0.1, 3), tfp.bijectors.Exp()
-    ),
+    "transformed": lambda: tfp.mcmc.TransformedTransitionKernel(nr.chees_hmc(log_prob, 0.1, 3), tfp.bijectors.Exp()),
     "random walk": lambda: tfp.mcmc.RandomWalkMetropolis(log_prob),
 }
 
@@ -65,9 +63,7 @@ def test_any_kernel_in_sample_chain(kernel, mode, dtype):
 def test_counts_the_draws_that_sample_chain_returns(burnin, thinning, n):
     steps = {"num_burnin_steps": burnin, "num_steps_between_results": thinning}
     reducer = nr.NestedRhatReducer(K, **steps)
-    draws, _, reduced = sample_chain(
-        tfp.mcmc.HamiltonianMonteCarlo(log_prob, 0.3, 2), reducer, start(), n, **steps
-    )
+    draws, _, reduced = sample_chain(tfp.mcmc.HamiltonianMonteCarlo(log_prob, 0.3, 2), reducer, start(), n, **steps)
     assert_same_rhat(reducer.finalize(reduced), oracle(draws, K))
 
 
@@ -103,9 +99,7 @@ def test_sample_snaper_hmc():
     @tf.function
     def run(state):
         reducer = nr.NestedRhatReducer(K)
-        result = mcmc.sample_snaper_hmc(
-            log_prob, 5, reducer, num_burnin_steps=10, init_state=state, seed=[1, 2]
-        )
+        result = mcmc.sample_snaper_hmc(log_prob, 5, reducer, num_burnin_steps=10, init_state=state, seed=[1, 2])
         return result.trace[0], result.reduction_results
 
     draws, rhat = run(start(np.float32))
@@ -121,9 +115,7 @@ def test_resuming_three_and_three_steps_equals_six():
 
 def test_transform_fn_sees_the_state_and_the_kernel_results():
     reducers = [
-        nr.NestedRhatReducer(
-            K, transform_fn=lambda x, r: {"lp": r.accepted_results.target_log_prob, "up": x > 1}
-        ),
+        nr.NestedRhatReducer(K, transform_fn=lambda x, r: {"lp": r.accepted_results.target_log_prob, "up": x > 1}),
         nr.NestedRhatReducer(K, transform_fn=tf.square),
     ]
     draws, _, reduced = sample_chain(tfp.mcmc.RandomWalkMetropolis(log_prob), reducers, start())

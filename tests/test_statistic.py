@@ -54,9 +54,7 @@ def test_matches_arviz(rhat, m):
 
 
 @every_route
-@pytest.mark.parametrize(
-    ("dtype", "scales"), [(np.float32, [1e-30, 1, 1e30]), (np.float64, [1e-250, 1, 1e250])]
-)
+@pytest.mark.parametrize(("dtype", "scales"), [(np.float32, [1e-30, 1, 1e30]), (np.float64, [1e-250, 1, 1e250])])
 def test_scale_does_not_matter(rhat, dtype, scales):
     draws = disagreeing_draws(20, 4, 3, [1])
     found = rhat((draws * scales).astype(dtype), 4)
@@ -71,9 +69,7 @@ def test_long_float32_chains_far_from_zero(route):
 
 
 @pytest.mark.parametrize("route", ["stored", "stored under XLA", "streamed"])
-@pytest.mark.parametrize(
-    "dtype", [bool, np.uint8, np.int32, np.int64, np.float16, tf.bfloat16.as_numpy_dtype]
-)
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.int32, np.int64, np.float16, tf.bfloat16.as_numpy_dtype])
 def test_other_dtypes(route, dtype):
     draws = np.maximum(3 * disagreeing_draws(6, 3, 4, [2]), 0).astype(dtype)
     if dtype in (np.int32, np.int64):

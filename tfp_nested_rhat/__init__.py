@@ -4,18 +4,27 @@ Throughout, there are K superchains of M subchains each, and N draws per chain. 
 Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman, arXiv 2110.13017.
 """
 
+from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._kernels import chees_hmc
+from tfp_nested_rhat._local import local_nested_rhat
+from tfp_nested_rhat._multivariate import multivariate_nested_rhat
 from tfp_nested_rhat._reducer import NestedRhatReducer
 from tfp_nested_rhat._statistic import nested_rhat_threshold
-from tfp_nested_rhat._stored import nested_rhat
+from tfp_nested_rhat._status import Status
+from tfp_nested_rhat._stored import diagnose, nested_rhat
 from tfp_nested_rhat._superchains import init_superchains
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Diagnosis",
     "NestedRhatReducer",
+    "Status",
     "chees_hmc",
+    "diagnose",
     "init_superchains",
+    "local_nested_rhat",
+    "multivariate_nested_rhat",
     "nested_rhat",
     "nested_rhat_threshold",
 ]

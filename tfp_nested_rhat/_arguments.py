@@ -24,6 +24,32 @@ def check_count(value: Any, name: str, minimum: int, remedy: str = "") -> Any:
     return int(known)
 
 
+def check_tolerance(tolerance: Any) -> tf.Tensor:
+    value = _as_float64(tolerance, "tolerance")
+    require(
+        (tolerance >= 0) & (tolerance <= 1),
+        "`tolerance` is a share of one chain's variance, from 0 to 1, but is {}. The usual value is 1e-4.",
+        tolerance,
+    )
+    return value
+
+
+def check_alpha(alpha: Any) -> tf.Tensor:
+    value = _as_float64(alpha, "alpha")
+    require(
+        (alpha > 0) & (alpha < 1),
+        "`alpha` is the chance of a false alarm, strictly between 0 and 1, but is {}. The usual value is 0.05.",
+        alpha,
+    )
+    return value
+
+
+def _as_float64(value: Any, name: str) -> tf.Tensor:
+    if not (isinstance(value, numbers.Real) or tuple(getattr(value, "shape", [1])) == ()):
+        raise ValueError(f"`{name}` must be one number, but is {value!r}.")
+    return tf.cast(value, tf.float64) if tf.is_tensor(value) else tf.constant(float(value), tf.float64)
+
+
 def require(condition: Any, message: str, *values: Any) -> None:
     """Raises a `ValueError` now if `condition` is known to be false, or else checks it when the graph runs.
 

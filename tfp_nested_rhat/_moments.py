@@ -36,7 +36,7 @@ class Moments(NamedTuple):
 
 def working_dtype(dtype: Any) -> tf.DType:
     """The float type that holds values of `dtype` without loss; int64 is exact up to 2**53."""
-    dtype = tf.as_dtype(dtype)
+    dtype = tf.as_dtype(dtype.newbyteorder("=") if isinstance(dtype, np.dtype) else dtype)
     if not (dtype.is_floating or dtype.is_integer or dtype.is_bool):
         raise ValueError(
             f"Nested R-hat needs real numbers, but the chains hold {dtype.name}. Convert each quantity to "
@@ -54,9 +54,7 @@ def no_draws(like: Nest) -> Moments:
 def add_draw(moments: Moments, draw: Nest) -> Moments:
     """Welford's update."""
 
-    def update(
-        x: tf.Tensor, origin: tf.Tensor, offset: tf.Tensor, spread: tf.Tensor
-    ) -> tuple[tf.Tensor, ...]:
+    def update(x: tf.Tensor, origin: tf.Tensor, offset: tf.Tensor, spread: tf.Tensor) -> tuple[tf.Tensor, ...]:
         x = tf.cast(x, origin.dtype)
         weight = 1 / tf.cast(moments.count + 1, x.dtype)
         origin = tf.where(moments.count == 0, x, origin)
@@ -96,7 +94,7 @@ def _reduce_tensor(draws: tf.Tensor) -> tuple[tf.Tensor, ...]:
 
 def _reduce_array(draws: np.ndarray) -> tuple[tf.Tensor, ...]:
     """`_reduce_tensor` for an array in host memory, which it reads once and never copies."""
-    dtype = working_dtype(draws.dtype.newbyteorder("=")).as_numpy_dtype
+    dtype = working_dtype(draws.dtype).as_numpy_dtype
     sum_dtype = dtype if len(draws) <= _MAX_FLOAT32_DRAWS else np.float64
     # The first draw may be far from the rest, which would make the one-pass variance cancel.
     origin = np.array(draws[len(draws) // 2], dtype)

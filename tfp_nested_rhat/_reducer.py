@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat import _moments, _statistic, _superchains
+from tfp_nested_rhat import _moments, _statistic, _superchains, _verdict
 from tfp_nested_rhat._arguments import check_count
+from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._graphs import plain_python
 from tfp_nested_rhat._nests import Nest, map_arrays, part_names
 
@@ -51,22 +52,16 @@ class NestedRhatReducer(tfp.experimental.mcmc.Reducer):
             raise ValueError(f"`transform_fn` must be a function of the state, but is {transform_fn!r}.")
         self.num_superchains = _superchains.check_num_superchains(num_superchains)
         self.num_burnin_steps = check_count(num_burnin_steps, "num_burnin_steps", 0)
-        self.num_steps_between_results = check_count(
-            num_steps_between_results, "num_steps_between_results", 0
-        )
+        self.num_steps_between_results = check_count(num_steps_between_results, "num_steps_between_results", 0)
         self.transform_fn = transform_fn
         self.independent_chain_ndims = check_count(independent_chain_ndims, "independent_chain_ndims", 1)
 
     @plain_python
-    def initialize(
-        self, initial_chain_state: Nest, initial_kernel_results: Any = None
-    ) -> NestedRhatReducerState:
+    def initialize(self, initial_chain_state: Nest, initial_kernel_results: Any = None) -> NestedRhatReducerState:
         """Returns the state of a reducer that has seen no draws. The start state is not a draw."""
         state = map_arrays(tf.convert_to_tensor, initial_chain_state)
         num_subchains = self._count_subchains(state, "initial_chain_state")
-        _superchains.check_start_state(
-            state, "initial_chain_state", self.independent_chain_ndims, num_subchains
-        )
+        _superchains.check_start_state(state, "initial_chain_state", self.independent_chain_ndims, num_subchains)
         return NestedRhatReducerState(
             tf.constant(0), _moments.no_draws(self._quantities(state, initial_kernel_results))
         )
@@ -96,6 +91,11 @@ class NestedRhatReducer(tfp.experimental.mcmc.Reducer):
         """Returns nested R-hat of the draws so far, as `nested_rhat` would; NaN until there are enough."""
         return _statistic.rhat_of_moments(final_reducer_state.moments, self.num_superchains)
 
+    @plain_python
+    def diagnose(self, state: NestedRhatReducerState, *, tolerance: float = 1e-4, alpha: float = 0.05) -> Diagnosis:
+        """Returns the verdict on the draws so far, as `diagnose` would."""
+        return _verdict.diagnose_moments(state.moments, self.num_superchains, tolerance, alpha)
+
     def _count_subchains(self, state: Nest, name: str) -> Any:
         chain_shape = _superchains.common_shape(state, name, ["chains"] * self.independent_chain_ndims)
         return _superchains.count_subchains(chain_shape, self.num_superchains)
@@ -111,9 +111,7 @@ class NestedRhatReducer(tfp.experimental.mcmc.Reducer):
                         f"`transform_fn` returned shape {part.shape} for chains of shape {chain_shape}. Keep "
                         "the chain axes first, and reduce only over the others."
                     )
-        return tf.nest.map_structure(
-            lambda x: _superchains.merge_axes(x, 0, self.independent_chain_ndims), state
-        )
+        return tf.nest.map_structure(lambda x: _superchains.merge_axes(x, 0, self.independent_chain_ndims), state)
 
 
 def _transform(fn: Callable[..., Nest], state: Nest, kernel_results: Any) -> Nest:

@@ -53,9 +53,7 @@ def variances(mean: tf.Tensor, variance: tf.Tensor) -> Variances:
     """Splits the variance of chains with the given `[K, M, ...]` means and variances."""
     superchain_mean, between_chains = _mean_and_variance(mean, axis=1)
     _, between_superchains = _mean_and_variance(superchain_mean, axis=0)
-    return Variances(
-        between_superchains, tf.reduce_mean(between_chains, axis=0), tf.reduce_mean(variance, axis=[0, 1])
-    )
+    return Variances(between_superchains, tf.reduce_mean(between_chains, axis=0), tf.reduce_mean(variance, axis=[0, 1]))
 
 
 def _mean_and_variance(x: tf.Tensor, axis: int) -> tuple[tf.Tensor, tf.Tensor]:
@@ -85,6 +83,7 @@ def nested_rhat_threshold(num_subchains: int, tolerance: float = 1e-4) -> Any:
     """The paper's threshold on nested R-hat for one draw per chain: `sqrt(1 + 1/M + tolerance)`.
 
     It is about the *typical* value of a converged quantity, which therefore exceeds it nearly half the time.
+    For a verdict, use `diagnose`.
 
     Args:
       num_subchains: M, the number of chains in each superchain.
@@ -97,7 +96,10 @@ def nested_rhat_threshold(num_subchains: int, tolerance: float = 1e-4) -> Any:
     require(tolerance >= 0, "`tolerance` is a variance, so it must be at least 0, but is {}.", tolerance)
     if tf.is_tensor(num_subchains) or tf.is_tensor(tolerance):
         num_subchains, tolerance = (
-            tf.cast(tf.convert_to_tensor(x, dtype_hint=tf.float64), tf.float64)
-            for x in (num_subchains, tolerance)
+            tf.cast(tf.convert_to_tensor(x, dtype_hint=tf.float64), tf.float64) for x in (num_subchains, tolerance)
         )
+    return threshold(num_subchains, tolerance)
+
+
+def threshold(num_subchains: Any, tolerance: Any) -> Any:
     return (1 + 1 / num_subchains + tolerance) ** 0.5

@@ -1,0 +1,135 @@
+"""The error rates of `diagnose`, by simulation and on ChEES-HMC. Prints the tables of docs/calibration.md.
+
+Converged quantities are independent here, which is the hardest case for the family-wise rate. One call to
+`diagnose` therefore simulates many models at once: its p-values are dealt into models of d quantities.
+"""
+
+import argparse
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+from inference_gym import using_tensorflow as gym
+from scipy import special, stats
+
+import tfp_nested_rhat as nr
+
+ALPHA = 0.05
+AUTOCORRELATION = 0.9
+POISSON_CUTS = special.ndtri(stats.poisson(0.5).cdf(np.arange(8)))
+# Each turns a standard normal into the named distribution.
+KINDS = {
+    "Gaussian": lambda z: z,
+    "lognormal": np.exp,
+    "Cauchy": lambda z: np.tan(np.pi * (special.ndtr(z.astype(np.float64)) - 0.5)),
+    "Poisson(0.5)": lambda z: np.searchsorted(POISSON_CUTS, z).astype(np.int8),
+    "0/1, 1%": lambda z: z > special.ndtri(0.99),
+    "0/1, 10%": lambda z: z > special.ndtri(0.9),
+}
+# K, M, N, and how many quantities to simulate.
+DESIGNS = [
+    (4, 8, 1, 1_000_000),
+    (4, 8, 10, 500_000),
+    (4, 8, 100, 100_000),
+    (16, 8, 1, 250_000),
+    (16, 8, 10, 100_000),
+    (256, 8, 1, 20_000),
+    (256, 8, 10, 10_000),
+    (4, 512, 1, 20_000),
+    (16, 128, 1, 20_000),
+    (16, 128, 100, 2_000),
+    (256, 512, 1, 300),
+]
+SIZES = (1, 50, 5000)
+
+
+def autoregression(rng, n, shape):
+    z = rng.standard_normal((n, *shape), dtype=np.float32)
+    for t in range(1, n):
+        z[t] = AUTOCORRELATION * z[t - 1] + (1 - AUTOCORRELATION**2) ** 0.5 * z[t]
+    return z
+
+
+def false_alarms(rng, k, m, n, num_quantities):
+    """For each kind and model size, the share of models that fail, or None with fewer than 20 models."""
+    smallest = {kind: [] for kind in KINDS}
+    step = max(1, 2**24 // (k * m * n))
+    for done in range(0, num_quantities, step):
+        z = autoregression(rng, n, (k * m, min(step, num_quantities - done)))
+        for kind, transform in KINDS.items():
+            found = nr.diagnose(transform(z), k)
+            p = np.minimum(found.p_value, found.spread_p_value)
+            # Constants are left out: they would raise the cutoff for the rest, and cannot fail.
+            smallest[kind].append(np.where(found.status > nr.Status.LOCATION, 0, p)[found.stddev > 0])
+    for kind, p in smallest.items():
+        p = np.concatenate(p)
+        models = [p[: len(p) // d * d].reshape(-1, d).min(axis=1) for d in SIZES]
+        cutoffs = [1 - (1 - ALPHA) ** (1 / (2 * d)) for d in SIZES]
+        yield kind, [np.mean(x <= c) if len(x) >= 20 else None for x, c in zip(models, cutoffs, strict=True)]
+
+
+def print_false_alarms(rng):
+    print("| K | M | N | Quantities |", " | ".join(KINDS), "|\n" + "|---" * (4 + len(KINDS)) + "|")
+    for k, m, n, num_quantities in DESIGNS:
+        cells = [
+            " / ".join("-" if rate is None else f"{100 * rate:.1f}" for rate in rates)
+            for _, rates in false_alarms(rng, k, m, n, num_quantities)
+        ]
+        print(f"| {k} | {m} | {n} | {num_quantities:,} |", " | ".join(cells), "|", flush=True)
+
+
+def print_power(rng, runs=500):
+    for name, shift, scale in [
+        ("nonstationary variance 0.05 in one quantity of 10", 0.05**0.5, 1),
+        ("nonstationary variance 0.02 in one quantity of 10", 0.02**0.5, 1),
+        ("scales of 1 and 2 in one quantity of 10", 0, 2),
+    ]:
+        caught = 0
+        for _ in range(runs):
+            x = rng.normal(size=(1, 16, 128, 10))
+            x[0, :, :, 0] += shift * rng.normal(size=(16, 1))
+            x[0, ::2, :, 0] *= scale
+            caught += not nr.diagnose(x, independent_chain_ndims=2).converged
+        print(f"{name}: caught in {caught / runs:.1%} of {runs} runs")
+
+
+def print_coverage(rng, runs=5000):
+    for k, m, n in [(4, 8, 1), (4, 8, 100), (4, 128, 1), (16, 128, 1), (16, 128, 10), (256, 8, 1)]:
+        z = autoregression(rng, n, (k * m, runs))
+        gaussian, lognormal = nr.diagnose(z, k), nr.diagnose(np.exp(z), k)
+        covered = [np.mean(abs(d.mean - mean) < 1.96 * d.mcse) for d, mean in [(gaussian, 0), (lognormal, np.exp(0.5))]]
+        print(f"K={k}, M={m}, N={n}: 1.96 MCSE covers {covered[0]:.1%} (Gaussian), {covered[1]:.1%} (lognormal)")
+
+
+def print_chees(runs=300):
+    """Each run restarts the tuned kernel from 16 warm points, so the runs are nearly independent."""
+    for target in (gym.targets.Banana(), gym.targets.IllConditionedGaussian(ndims=10, max_eigvalue=100.0)):
+        kernel = nr.chees_hmc(target.unnormalized_log_prob, 1.0, 500)
+
+        @tf.function(jit_compile=True)
+        def advance(state, results, num_steps, seed, kernel=kernel):
+            fresh = kernel.inner_kernel.inner_kernel.bootstrap_results(state)
+            results = results._replace(inner_results=results.inner_results._replace(inner_results=fresh))
+            return tfp.experimental.mcmc.step_kernel(num_steps, state, results, kernel, True, seed=seed)
+
+        state = nr.init_superchains(tf.random.stateless_normal([16, *target.event_shape], [0, 0], 2.0, 10.0), 128)
+        state, results = advance(state, kernel.bootstrap_results(state), tf.constant(600), tf.constant([0, 1]))
+        failed = 0
+        for run in range(runs):
+            state = nr.init_superchains(state[::128], 128)
+            state, results = advance(state, results, tf.constant(100), tf.constant([1, run]))
+            failed += not nr.diagnose(state[None], 16).converged
+        print(f"ChEES-HMC on {target}: false alarms in {failed / runs:.1%} of {runs} runs", flush=True)
+
+
+def main():
+    parts = {"power": print_power, "coverage": print_coverage, "false-alarms": print_false_alarms}
+    parts["chees"] = lambda _: print_chees()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
+    for part in parser.parse_args().only:
+        parts[part](np.random.default_rng(0))
+
+
+if __name__ == "__main__":
+    main()

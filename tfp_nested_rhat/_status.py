@@ -1,0 +1,26 @@
+"""The outcomes of a diagnosis."""
+
+import enum
+
+# Vehtari et al. (2021).
+CLASSIC_THRESHOLD = 1.01
+# Even independent draws have a squared R-hat near 1 + 1/N, so shorter chains meet that threshold only by luck.
+CLASSIC_MIN_DRAWS = 50
+
+
+class Status(enum.IntEnum):
+    """The codes in `Diagnosis.status` and `Diagnosis.reason`. A larger one is more serious."""
+
+    OK = 0
+    CONSTANT = 10
+    """The same in every draw. This alone does not fail a model."""
+    SPREAD = 40
+    """The superchains differ in spread."""
+    LOCATION = 50
+    """The superchains differ in location."""
+    TOO_SMALL = 60
+    """There are too few chains and draws to tell."""
+    STUCK = 70
+    """Chains have not moved."""
+    NOT_FINITE = 80
+    """A draw is NaN or infinite."""
