@@ -50,14 +50,14 @@ def autoregression(rng, n, shape):
     return z
 
 
-def false_alarms(rng, k, m, n, num_quantities):
+def false_alarms(rng, k, m, n, num_quantities, kinds=KINDS):
     """For each kind and model size, the share of models that fail, or None with fewer than 20 models."""
-    smallest = {kind: [] for kind in KINDS}
+    smallest = {kind: [] for kind in kinds}
     step = max(1, 2**24 // (k * m * n))
     for done in range(0, num_quantities, step):
         z = autoregression(rng, n, (k * m, min(step, num_quantities - done)))
-        for kind, transform in KINDS.items():
-            found = nr.diagnose(transform(z), k)
+        for kind in kinds:
+            found = nr.diagnose(KINDS[kind](z), k)
             p = np.minimum(found.p_value, found.spread_p_value)
             # Constants are left out: they would raise the cutoff for the rest, and cannot fail.
             smallest[kind].append(np.where(found.status > nr.Status.LOCATION, 0, p)[found.stddev > 0])
@@ -76,6 +76,13 @@ def print_false_alarms(rng):
             for _, rates in false_alarms(rng, k, m, n, num_quantities)
         ]
         print(f"| {k} | {m} | {n} | {num_quantities:,} |", " | ".join(cells), "|", flush=True)
+
+
+def print_wide_models(rng):
+    """The table has few models of 5,000 quantities, so this takes many more in the smallest design."""
+    for n, num_models in [(1, 1000), (100, 200)]:
+        for kind, rates in false_alarms(rng, 4, 8, n, 5000 * num_models, ["lognormal"]):
+            print(f"K=4, M=8, N={n}, d=5,000, {kind}: false alarms in {rates[-1]:.1%} of {num_models} models")
 
 
 def print_power(rng, runs=500):
@@ -103,8 +110,11 @@ def print_coverage(rng, runs=5000):
 
 def print_chees(runs=300):
     """Each run restarts the tuned kernel from 16 warm points, so the runs are nearly independent."""
-    for target in (gym.targets.Banana(), gym.targets.IllConditionedGaussian(ndims=10, max_eigvalue=100.0)):
-        kernel = nr.chees_hmc(target.unnormalized_log_prob, 1.0, 500)
+    for target, log_prob, size, length in [
+        ("Rosenbrock", gym.targets.Banana().unnormalized_log_prob, 2, 100),
+        ("ten skewed log-gamma variables", lambda x: tf.reduce_sum(2 * x - tf.exp(x), axis=-1), 10, 30),
+    ]:
+        kernel = nr.chees_hmc(log_prob, 0.1, 500)
 
         @tf.function(jit_compile=True)
         def advance(state, results, num_steps, seed, kernel=kernel):
@@ -112,19 +122,19 @@ def print_chees(runs=300):
             results = results._replace(inner_results=results.inner_results._replace(inner_results=fresh))
             return tfp.experimental.mcmc.step_kernel(num_steps, state, results, kernel, True, seed=seed)
 
-        state = nr.init_superchains(tf.random.stateless_normal([16, *target.event_shape], [0, 0], 2.0, 10.0), 128)
+        state = nr.init_superchains(tf.random.stateless_normal([16, size], [0, 0]), 128)
         state, results = advance(state, kernel.bootstrap_results(state), tf.constant(600), tf.constant([0, 1]))
         failed = 0
         for run in range(runs):
             state = nr.init_superchains(state[::128], 128)
-            state, results = advance(state, results, tf.constant(100), tf.constant([1, run]))
+            state, results = advance(state, results, tf.constant(length), tf.constant([1, run]))
             failed += not nr.diagnose(state[None], 16).converged
         print(f"ChEES-HMC on {target}: false alarms in {failed / runs:.1%} of {runs} runs", flush=True)
 
 
 def main():
     parts = {"power": print_power, "coverage": print_coverage, "false-alarms": print_false_alarms}
-    parts["chees"] = lambda _: print_chees()
+    parts |= {"wide": print_wide_models, "chees": lambda _: print_chees()}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     for part in parser.parse_args().only:

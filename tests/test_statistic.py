@@ -151,7 +151,7 @@ def test_sizes_unknown_at_trace_time(rhat, jit_compile):
         traced(np.zeros([2, 7, 2]))
 
 
-@pytest.mark.parametrize("shape", [(100, 512, 100), (2000, 4, 1000)])
+@pytest.mark.parametrize("shape", [(100, 1024, 100), (2000, 4, 2000)])
 def test_large_arrays_are_not_copied(shape):
     draws = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
     tracemalloc.start()

@@ -12,7 +12,7 @@ import tensorflow as tf
 from tfp_nested_rhat._nests import Array, Nest, shape_of
 
 # Values that one thread reduces at a time: small enough to stay in cache, large enough to hide Python.
-_TILE_SIZE = 2**19
+_TILE_SIZE = 2**20
 # A one-pass variance loses more to rounding as N grows, so longer chains are summed in float64.
 _MAX_FLOAT32_DRAWS = 1024
 
@@ -109,7 +109,7 @@ def _reduce_array(draws: np.ndarray) -> tuple[tf.Tensor, ...]:
                 unit = np.abs(shifted).max(axis=0)
                 shifted /= np.where(unit == 0, 1, unit)
                 squares = np.einsum("n...,n...->...", shifted, shifted)
-            mean = shifted.mean(axis=0)
+            mean = np.einsum("n...->...", shifted) / len(draws)
             offset[tile] = unit * mean
             spread[tile] = unit * np.sqrt(np.maximum(squares - len(draws) * mean * mean, 0))
 
