@@ -59,3 +59,22 @@ def disagreeing_draws(n, k, m, event_shape=(), seed=0, disagreement=0.5):
     rng = np.random.default_rng(seed)
     shift = disagreement * np.repeat(rng.normal(size=(k, *event_shape)), m, axis=0)
     return rng.normal(size=(n, k * m, *event_shape)) + shift
+
+
+SMALL = {"num_superchains": 8, "num_subchains": 32}
+
+
+def normal_log_prob(x):
+    return -0.5 * tf.reduce_sum(x**2, axis=-1)
+
+
+def wide_starts(seed=0):
+    return np.random.default_rng(seed).normal(2, 5, size=(8, 3)).astype(np.float32)
+
+
+def assert_means(result, mean, stddev):
+    """The run converged, and its means are within 4.5 standard errors of one draw per chain."""
+    assert result.converged
+    parts = tf.nest.flatten(result.draws)
+    found = np.concatenate([np.mean(part, axis=(0, 1), dtype=np.float64).ravel() for part in parts])
+    assert np.all(abs(found - mean) < 4.5 * np.asarray(stddev) / parts[0].shape[1] ** 0.5)

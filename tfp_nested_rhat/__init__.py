@@ -9,6 +9,8 @@ from tfp_nested_rhat._kernels import chees_hmc
 from tfp_nested_rhat._local import local_nested_rhat
 from tfp_nested_rhat._multivariate import multivariate_nested_rhat
 from tfp_nested_rhat._reducer import NestedRhatReducer
+from tfp_nested_rhat._sampling.result import ConvergenceWarning, Result
+from tfp_nested_rhat._sampling.sampler import Sampler, sample
 from tfp_nested_rhat._statistic import nested_rhat_threshold
 from tfp_nested_rhat._status import Status
 from tfp_nested_rhat._stored import diagnose, nested_rhat
@@ -17,8 +19,11 @@ from tfp_nested_rhat._superchains import init_superchains
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConvergenceWarning",
     "Diagnosis",
     "NestedRhatReducer",
+    "Result",
+    "Sampler",
     "Status",
     "chees_hmc",
     "diagnose",
@@ -27,4 +32,5 @@ __all__ = [
     "multivariate_nested_rhat",
     "nested_rhat",
     "nested_rhat_threshold",
+    "sample",
 ]

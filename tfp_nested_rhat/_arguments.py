@@ -1,6 +1,8 @@
-"""Checks on scalar arguments and sizes."""
+"""Checks on scalar arguments, sizes and functions."""
 
+import inspect
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -48,6 +50,16 @@ def _as_float64(value: Any, name: str) -> tf.Tensor:
     if not (isinstance(value, numbers.Real) or tuple(getattr(value, "shape", [1])) == ()):
         raise ValueError(f"`{name}` must be one number, but is {value!r}.")
     return tf.cast(value, tf.float64) if tf.is_tensor(value) else tf.constant(float(value), tf.float64)
+
+
+def sole_parameter(fn: Callable[..., Any]) -> str | None:
+    """The name of the one argument that `fn` requires, if it is one and `fn` takes no `*args`."""
+    required = [
+        p
+        for p in inspect.signature(fn).parameters.values()
+        if p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD, p.VAR_POSITIONAL)
+    ]
+    return required[0].name if len(required) == 1 and required[0].kind is not required[0].VAR_POSITIONAL else None
 
 
 def require(condition: Any, message: str, *values: Any) -> None:

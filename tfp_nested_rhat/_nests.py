@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import tensorflow as tf
+from tensorflow_probability.python.internal import unnest
 
 Nest: TypeAlias = Any
 """Any `tf.nest` structure, a lone array included."""
@@ -14,6 +15,9 @@ Array: TypeAlias = Any
 """A tensor or a NumPy array."""
 
 _nest = tf.__internal__.nest
+
+# These reach a named field of kernel results, however deeply the kernels are nested.
+get_innermost, replace_innermost = unnest.get_innermost, unnest.replace_innermost
 
 
 def map_arrays(fn: Callable[[Any], Any], structure: Nest) -> Nest:
@@ -38,12 +42,12 @@ def shape_of(x: Array) -> list[Any]:
     return [tf.shape(x)[axis] if size is None else size for axis, size in enumerate(x.shape)]
 
 
-def quantity_names(structure: Nest) -> list[str]:
+def quantity_names(structure: Nest, batch_ndims: int = 0) -> list[str]:
     """A name such as `theta[3]` for each element of each part, in flat order."""
     return [
         name + (f"[{','.join(map(str, index))}]" if index else "")
         for name, part in zip(variable_names(structure), tf.nest.flatten(structure), strict=True)
-        for index in np.ndindex(*part.shape)
+        for index in np.ndindex(*part.shape[batch_ndims:])
     ]
 
 
@@ -78,3 +82,10 @@ def split_columns(columns: tf.Tensor, like: Nest, batch_ndims: int) -> Nest:
         for piece, part, shape in zip(pieces, parts, shapes, strict=True)
     ]
     return tf.nest.pack_sequence_as(like, pieces)
+
+
+def with_autograph(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Lets a user's function branch and loop on tensors, although the code that calls it is not converted."""
+    autograph = tf.__internal__.autograph
+    context = autograph.control_status_ctx()
+    return autograph.tf_convert(fn, type(context)(type(context.status).ENABLED))

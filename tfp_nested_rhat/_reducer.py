@@ -1,6 +1,5 @@
 """Nested R-hat of draws that are never stored."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat import _moments, _statistic, _superchains, _verdict
-from tfp_nested_rhat._arguments import check_count
+from tfp_nested_rhat._arguments import check_count, sole_parameter
 from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._graphs import plain_python
 from tfp_nested_rhat._nests import Nest, map_arrays, part_names
@@ -115,12 +114,7 @@ class NestedRhatReducer(tfp.experimental.mcmc.Reducer):
 
 
 def _transform(fn: Callable[..., Nest], state: Nest, kernel_results: Any) -> Nest:
-    required = [
-        p
-        for p in inspect.signature(fn).parameters.values()
-        if p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD, p.VAR_POSITIONAL)
-    ]
-    if len(required) == 1 and required[0].kind is not inspect.Parameter.VAR_POSITIONAL:
+    if sole_parameter(fn):
         return fn(state)
     try:
         return fn(state, kernel_results)

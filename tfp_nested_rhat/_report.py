@@ -1,6 +1,7 @@
 """A diagnosis in words and as a table."""
 
 import html
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,6 +30,9 @@ _MAX_ROWS = 12
 _MAX_NAMES = 3
 
 _FAILURES = {
+    Status.UNCONFIRMED: "the last check passed, but the run stopped before the checks had held with a margin. Warm up "
+    "for longer.",
+    Status.DRIFTING: "the superchains agree, but were still moving together. Warm up for longer.",
     Status.SPREAD: "the superchains differ in spread for {}. Warm up for longer; if that does not help, look for "
     "a funnel or several modes.",
     Status.LOCATION: "the superchains differ in location for {}. Warm up for longer; if that does not help, look "
@@ -69,9 +73,7 @@ def headline(diagnosis: "Diagnosis") -> str:
     order = worst_first(table)
     if reason is not Status.OK:
         culprits = order[table["status"][order] == reason]
-        names = ", ".join(_names(diagnosis, culprits[:_MAX_NAMES]))
-        if len(culprits) > _MAX_NAMES:
-            names += f" and {len(culprits) - _MAX_NAMES:,} more"
+        names = listed(_names(diagnosis, culprits))
         text = "Not converged: " + _FAILURES[reason].format(names, in_names=names and f" in {names}")
     elif diagnosis.used_classic_rule:
         text = "Converged: the chains agree in location and spread."
@@ -88,10 +90,19 @@ def headline(diagnosis: "Diagnosis") -> str:
     return text
 
 
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MAX_NAMES:,} more" if len(names) > _MAX_NAMES else ""
+    return ", ".join(map(_printable, names[:_MAX_NAMES])) + more
+
+
+def _printable(name: str) -> str:
+    """A name that cannot break a line or steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+
+
 def _names(diagnosis: "Diagnosis", indices: np.ndarray) -> list[str]:
-    """Names that cannot break a line or steer a terminal."""
     names = quantity_names(diagnosis.rhat)
-    return ["".join(c if c.isprintable() else repr(c)[1:-1] for c in names[i]) for i in indices]
+    return [_printable(names[i]) for i in indices]
 
 
 def _rows(diagnosis: "Diagnosis") -> list[list[str]]:

@@ -108,8 +108,7 @@ def _decide(
     num_tests = 2 * tf.maximum(tf.reduce_sum(tf.cast(~constant, tf.float64)), 1)
     cutoff = _agreement.any_of(alpha, 1 / num_tests)
 
-    # A design is large enough if it would typically notice superchains that differ as much as their chains do.
-    testable = (m > 1) & (_agreement.f_tail(1 + m, k, m) < _CONVENTIONAL_LEVEL)
+    testable = is_testable(k, m)
     nothing_moved = tf.reduce_all(evidence.frozen | constant)
     status = _first_true(
         (n * m < 2, Status.TOO_SMALL),
@@ -161,6 +160,11 @@ def _decide(
         tolerance=tolerance,
         alpha=alpha,
     )
+
+
+def is_testable(k: Any, m: Any) -> tf.Tensor:
+    """Whether a design would typically notice superchains that differ as much as their chains do."""
+    return (_agreement.f_tail(1 + m, k, m) < _CONVENTIONAL_LEVEL) & (m > 1)
 
 
 def _first_true(*cases: tuple[tf.Tensor, Any]) -> tf.Tensor:

@@ -1,0 +1,95 @@
+"""Turns the chains' tallies into checks and diagnoses."""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from tfp_nested_rhat import _agreement, _moments, _report, _verdict
+from tfp_nested_rhat._diagnosis import Diagnosis, map_quantities
+from tfp_nested_rhat._nests import quantity_names, split_columns
+from tfp_nested_rhat._sampling.drift import drift_p_values
+from tfp_nested_rhat._sampling.ensemble import Ensemble, monitored
+from tfp_nested_rhat._sampling.run import Run, Stage
+from tfp_nested_rhat._sampling.settings import Settings
+from tfp_nested_rhat._sampling.stopping import DRIFT_LEVEL, Check
+from tfp_nested_rhat._status import Status
+
+_LOG_DENSITY = "the log density"
+# A chain is stuck if it has not moved for this many steps, and for half of the run.
+_MIN_IDLE_STEPS = 20
+
+
+class Judge:
+    def __init__(self, ensemble: Ensemble, settings: Settings) -> None:
+        self._settings = settings
+        self._snapshot_names = [*ensemble.target.coordinate_owners(), _LOG_DENSITY]
+        self._like = tf.nest.map_structure(
+            lambda x: tf.zeros(x.shape, _moments.working_dtype(x.dtype)), monitored(ensemble.draw_like)
+        )
+        self._names = [*quantity_names(self._like, batch_ndims=1), _LOG_DENSITY]
+
+    def check(self, run: Run) -> Run:
+        """Adds a check of the current tally to the history."""
+        moments, divergences = run.chains.tally
+        drawing = run.stage is Stage.DRAWING
+        diagnosis = self._diagnose(moments, with_log_density=not drawing)
+        table = _report.columns(diagnosis)
+        smallest = np.fmin.reduce(np.fmin(table["p_value"], table["spread_p_value"]))
+        num_tests = math.log1p(-self._settings.alpha) / math.log1p(-float(diagnosis.p_value_cutoff))
+        broken = int(diagnosis.reason) > Status.LOCATION
+        idle = np.asarray(run.chains.idle_steps)
+        num_stuck = int(np.sum(idle >= min(run.num_steps, max(_MIN_IDLE_STEPS, run.num_steps // 2))))
+        check = Check(
+            stage="draws" if drawing else "warmup",
+            num_steps=run.num_steps,
+            num_gradient_evals=run.num_gradient_evals,
+            passed=bool(diagnosis.converged) and num_stuck == 0,
+            p_value=0.0 if broken else float(_agreement.any_of(np.float64(smallest), num_tests)),
+            drift_p_value=math.nan,
+            max_rhat=float(np.fmax.reduce(table["rhat"])),
+            worst_quantity=self._names[_report.worst_first(table)[0]],
+            step_size=float(np.mean(run.last_draw.stats["step_size"])),
+            acceptance_rate=float(np.mean(run.last_draw.stats["acceptance_rate"])),
+            num_divergences=int(np.sum(divergences)),
+            num_stuck_chains=num_stuck,
+        )
+        return run._replace(history=(*run.history, check), diagnosis=diagnosis if drawing else None)
+
+    def test_drift(self, run: Run, before: tf.Tensor) -> Run:
+        """Compares the ensemble with an earlier snapshot, and notes the result on the latest check."""
+        each = drift_p_values(before, snapshot(run))
+        corrected = _agreement.any_of(each, len(each)).numpy()
+        drifting = [self._snapshot_names[i] for i in np.argsort(each) if not corrected[i] > DRIFT_LEVEL]
+        check = run.history[-1]._replace(drift_p_value=float(corrected.min()))
+        return run._replace(history=(*run.history[:-1], check), drifting=tuple(dict.fromkeys(drifting)))
+
+    def final_diagnosis(self, run: Run) -> Diagnosis:
+        """The diagnosis of the draws in the model's structure, overruled by what only the run knows."""
+        diagnosis = run.diagnosis
+        if diagnosis is None:
+            diagnosis = self._diagnose(run.chains.tally.moments, with_log_density=False)
+        reason = Status(int(diagnosis.reason))
+        if run.history and run.history[-1].num_stuck_chains and reason is Status.OK:
+            reason = Status.STUCK
+        elif reason is Status.OK and not (run.confirmed and run.stage is Stage.DONE):
+            reason = Status.DRIFTING if run.drifting and run.stage is Stage.DONE else Status.UNCONFIRMED
+        diagnosis = diagnosis._replace(converged=tf.constant(reason is Status.OK), reason=tf.constant(reason.value))
+        return map_quantities(lambda column: split_columns(column, self._like, 1), diagnosis)
+
+    def _diagnose(self, moments: _moments.Moments, with_log_density: bool) -> Diagnosis:
+        # The log density sums many small errors in spread, so it is a sharp test for warmup.
+        if not with_log_density:
+            moments = _moments.Moments(moments.count, *(field[:, :-1] for field in moments[1:]))
+        settings = self._settings
+        return _verdict.diagnose_moments(moments, settings.num_superchains, settings.tolerance, settings.alpha)
+
+
+def snapshot(run: Run) -> tf.Tensor:
+    """Unconstrained, because a constrained value can saturate while its coordinate runs away."""
+    position = run.chains.position
+    return tf.concat([position, tf.cast(run.last_draw.stats["lp"], position.dtype)[:, None]], axis=1)
+
+
+def min_ess(diagnosis: Diagnosis) -> float:
+    return float(np.fmin.reduce(_report.columns(diagnosis)["ess"]))

@@ -1,0 +1,131 @@
+"""What a run returns, and what it warns of."""
+
+import dataclasses
+import html
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tfp_nested_rhat import _report
+from tfp_nested_rhat._diagnosis import Diagnosis
+from tfp_nested_rhat._nests import Nest
+from tfp_nested_rhat._sampling.judge import min_ess
+from tfp_nested_rhat._sampling.run import Run
+from tfp_nested_rhat._sampling.stopping import Check
+from tfp_nested_rhat._status import Status
+
+# Beyond this, rounding changes acceptance probabilities by over a tenth.
+_MAX_ROUNDING = 0.1
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws of a run should not be trusted as they are."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `sample` or `Sampler.run`. Print it to read it."""
+
+    draws: Nest
+    """`[N, K * M, ...]` tensors in the model's own space and structure; None with `keep_draws=False`."""
+    derived: dict[str, tf.Tensor] | None
+    """The draws of what `derived_fn` returns."""
+    stats: dict[str, tf.Tensor] | None
+    """`[N, K * M]` tensors: `lp`, `acceptance_rate`, `diverging`, `n_steps` and `step_size`."""
+    diagnosis: Diagnosis
+    """With `derived_fn`, each per-quantity field is a dict of the variables and the derived quantities."""
+    history: tuple[Check, ...]
+    num_warmup_steps: int
+    num_gradient_evals: int
+    """Per chain, warmup included."""
+    num_divergences: int
+    """Among the draws, over all chains."""
+    num_stuck_chains: int
+    _run: Run
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.diagnosis.converged)
+
+    def __repr__(self) -> str:
+        return f"{self.diagnosis}\n{self._cost()}"
+
+    def _repr_html_(self) -> str:
+        return f"{self.diagnosis._repr_html_()}<p>{html.escape(self._cost())}</p>"
+
+    def _cost(self) -> str:
+        return (
+            f"{self.num_warmup_steps:,} warmup steps, {self.num_gradient_evals:,} gradients per chain, "
+            f"{self.num_divergences:,} divergences, {self.num_stuck_chains:,} stuck chains."
+        )
+
+
+def make_result(run: Run, diagnosis: Diagnosis) -> Result:
+    draws: Any = (None, None, None)
+    if run.draws:
+        draws = tf.nest.map_structure(lambda *blocks: tf.concat(blocks, axis=0), *run.draws)
+        run = run._replace(draws=(draws,))
+    elif run.num_draws == 0:
+        # Interrupted during warmup: all there is, is where the chains are.
+        draws = tf.nest.map_structure(lambda x: x[None], run.last_draw)
+    return Result(
+        draws=draws[0],
+        derived=draws[1],
+        stats=draws[2],
+        diagnosis=diagnosis,
+        history=run.history,
+        num_warmup_steps=run.num_warmup_steps,
+        num_gradient_evals=run.num_gradient_evals,
+        num_divergences=int(np.sum(run.chains.tally.divergences)),
+        num_stuck_chains=run.history[-1].num_stuck_chains if run.history else 0,
+        _run=run,
+    )
+
+
+def concerns(result: Result, target_ess: float | None) -> Iterator[str]:
+    """What a user must hear of before trusting a result."""
+    if not result.converged:
+        yield " ".join(
+            [
+                f"Stopped after {result.num_warmup_steps:,} warmup steps.",
+                _report.headline(result.diagnosis),
+                *_likely_causes(result),
+                "`Sampler.run(resume=result)` continues the run.",
+            ]
+        )
+    elif target_ess and (ess := min_ess(result.diagnosis)) < target_ess:
+        yield (
+            f"The smallest effective sample size is {ess:,.0f}, short of `target_ess={target_ess}`. Raise "
+            "`max_num_results`, and pass `keep_draws=False` if memory is the limit."
+        )
+    rounding = np.median(np.spacing(np.abs(result._run.last_draw.stats["lp"])))
+    if result.converged and rounding > _MAX_ROUNDING:
+        yield (
+            f"The log density is so large that it is rounded to steps of {rounding:.2g}, which distorts every chain "
+            "alike. Use float64, or drop its constant terms."
+        )
+    if result.num_divergences:
+        yield (
+            f"{result.num_divergences:,} transitions diverged while drawing. The chains may all miss a narrow region, "
+            "which nested R-hat cannot see. Try another parameterization, such as a non-centred one."
+        )
+
+
+def _likely_causes(result: Result) -> Iterator[str]:
+    if result.num_stuck_chains:
+        yield f"Stuck chains: {result.num_stuck_chains:,}. Look for extreme start points or a NaN density."
+    elif drifting := result._run.drifting:
+        yield (
+            f"The ensemble as a whole was still moving in {_report.listed(drifting)}. If more warmup does not stop "
+            "that, the density may be improper."
+        )
+    elif result.history and result.diagnosis.reason == Status.LOCATION.value:
+        last = result.history[-1]
+        halfway = next(check for check in result.history if 2 * check.num_steps >= last.num_steps)
+        stalled = last.max_rhat > 1.1 and last.max_rhat - 1 > 0.8 * (halfway.max_rhat - 1)
+        yield (
+            f"The largest R-hat went from {halfway.max_rhat:.3f} at step {halfway.num_steps:,} to {last.max_rhat:.3f}, "
+            f"so the likely cause is {'several modes' if stalled else 'slow mixing'}."
+        )

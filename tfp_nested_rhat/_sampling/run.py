@@ -1,0 +1,58 @@
+"""Everything about a run that changes. It is immutable, so an interrupted run is whole as of its last window."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tfp_nested_rhat._diagnosis import Diagnosis
+from tfp_nested_rhat._sampling.ensemble import Chains, Draw
+from tfp_nested_rhat._sampling.stopping import Check
+
+
+class Stage(enum.IntEnum):
+    ADAPTING = 0
+    SETTLING = 1
+    """One window with the kernel frozen, which sets the draws apart from the check that ended warmup."""
+    DRAWING = 2
+    DONE = 3
+
+
+class Anchor(NamedTuple):
+    """The moment since which the checks have passed."""
+
+    check_index: int
+    snapshot: tf.Tensor
+    """`[chains, D + 1]`: the coordinates and the log density."""
+
+
+class Run(NamedTuple):
+    seed: np.ndarray
+    chains: Chains
+    last_draw: Draw
+    warmup_limit: int
+    """The most warmup steps to take."""
+    stage: Stage = Stage.ADAPTING
+    num_steps: int = 0
+    num_warmup_steps: int = 0
+    """The steps that were not draws, kept or discarded."""
+    frozen_at: int = 0
+    anchor: Anchor | None = None
+    confirmed: bool = False
+    """Whether warmup ended because its checks held, and not because it ran out of steps."""
+    drifting: tuple[str, ...] = ()
+    """The variables that failed the latest drift test, worst first."""
+    history: tuple[Check, ...] = ()
+    num_draws: int = 0
+    draws_wanted: int = 0
+    draws: tuple[Draw, ...] = ()
+    """Blocks of kept draws, each with a leading draw axis."""
+    diagnosis: Diagnosis | None = None
+    """Of the draws, if they have been checked, with all quantities in one vector."""
+
+    @property
+    def num_gradient_evals(self) -> int:
+        """Of the busiest chain. Two are spent at the start."""
+        count = int(np.max(self.chains.gradient_evals))
+        return count + 2 if count else 0

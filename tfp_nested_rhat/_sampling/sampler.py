@@ -1,0 +1,147 @@
+"""From a model to checked draws."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from tfp_nested_rhat._nests import Nest
+from tfp_nested_rhat._sampling.ensemble import Ensemble
+from tfp_nested_rhat._sampling.kernel import ScaledChees
+from tfp_nested_rhat._sampling.model import Model
+from tfp_nested_rhat._sampling.progress import progress_bar
+from tfp_nested_rhat._sampling.result import ConvergenceWarning, Result, concerns, make_result
+from tfp_nested_rhat._sampling.run import Run, Stage
+from tfp_nested_rhat._sampling.settings import Settings, read_seed
+from tfp_nested_rhat._sampling.stages import Stages
+from tfp_nested_rhat._sampling.target import Target
+
+
+class Sampler:
+    """Runs many short chains, and ends their warmup once it has been long enough.
+
+    It compiles on its first run and reuses that for every later one.
+
+    Args:
+      model: A TFP distribution, a pinned joint distribution, an Inference Gym model, or a function that takes a
+        batch of states and returns one log density per chain.
+      num_superchains: K, the number of start points.
+      num_subchains: M, the number of chains from each.
+      num_results: N, the number of draws from each chain.
+      target_ess: Draw on past `num_results` until every quantity has this effective sample size.
+      max_num_results: Where drawing toward `target_ess` gives up.
+      max_warmup_steps: Where warmup gives up.
+      num_warmup_steps: Warm up for exactly this many steps instead.
+      bijector: From unconstrained values to the model's: a TFP bijector, or a nest of them like the state. It
+        defaults to the model's own.
+      kernel: A function of `target_log_prob_fn` and `num_adaptation_steps` that builds a TFP kernel for one
+        unconstrained `[chains, D]` tensor, such as `functools.partial(chees_hmc, step_size=1.0)`. The default is
+        ChEES-HMC with learned scales.
+      derived_fn: Takes a batch of states, and returns a dict of further quantities to diagnose and keep.
+      keep_draws: If false, return the diagnosis alone, in memory that does not grow with N.
+      tolerance: As for `diagnose`.
+      alpha: As for `diagnose`.
+      jit_compile: Whether to try XLA.
+      progress: Whether to show a progress bar. By default it shows in terminals and notebooks, but not in logs.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        num_superchains: int = 16,
+        num_subchains: int = 128,
+        num_results: int = 1,
+        target_ess: float | None = None,
+        max_num_results: int = 10_000,
+        max_warmup_steps: int = 2000,
+        num_warmup_steps: int | None = None,
+        bijector: Any = None,
+        kernel: Callable[..., tfp.mcmc.TransitionKernel] = ScaledChees,
+        derived_fn: Callable[..., Mapping[str, tf.Tensor]] | None = None,
+        keep_draws: bool = True,
+        tolerance: float = 1e-4,
+        alpha: float = 0.05,
+        jit_compile: bool = True,
+        progress: bool | None = None,
+    ) -> None:
+        if not callable(kernel):
+            raise ValueError(
+                f"`kernel` is {kernel!r}. Pass a function of `target_log_prob_fn` and `num_adaptation_steps` that "
+                "builds one, such as `functools.partial(chees_hmc, step_size=1.0)`."
+            )
+        self._settings = Settings(
+            num_superchains=num_superchains,
+            num_subchains=num_subchains,
+            num_results=num_results,
+            target_ess=target_ess,
+            max_num_results=max_num_results,
+            num_warmup_steps=num_warmup_steps,
+            max_warmup_steps=max_warmup_steps,
+            keep_draws=keep_draws,
+            tolerance=tolerance,
+            alpha=alpha,
+        )
+        self._model = Model(model, bijector)
+        self._make_ensemble = lambda target: Ensemble(
+            target, kernel, derived_fn, self._settings.num_superchains, self._settings.num_subchains, jit_compile
+        )
+        self._progress = progress
+        self._built: dict[str, Stages] = {}
+
+    def run(self, start_points: Nest = None, *, seed: Any = None, resume: Result | None = None) -> Result:
+        """Warms up, draws and diagnoses. On Ctrl-C it returns what it has, with a warning.
+
+        Args:
+          start_points: One per superchain, as a nest of `[K, ...]` arrays in the model's own space. Spread them
+            wider than the posterior. They are optional if the model gives its shapes.
+          seed: An integer or a pair of them. The same seed gives the same draws.
+          resume: An earlier result to continue from, in place of start points and a seed. A converged run gains
+            `num_results` more draws; any other gets more warmup.
+        """
+        if not tf.executing_eagerly():
+            raise ValueError("`Sampler.run` decides in Python when to stop. Call it outside `tf.function`.")
+        stages, run = self._start(start_points, seed) if resume is None else self._resume(resume, start_points, seed)
+        with progress_bar(self._progress) as show:
+            try:
+                while run.stage is not Stage.DONE:
+                    show(run)
+                    run = stages.next(run)
+                show(run)
+            except KeyboardInterrupt:
+                warnings.warn("Interrupted. The result holds every finished window.", ConvergenceWarning, stacklevel=2)
+        result = make_result(run, stages.judge.final_diagnosis(run))
+        for concern in concerns(result, self._settings.target_ess):
+            warnings.warn(concern, ConvergenceWarning, stacklevel=2)
+        return result
+
+    def _start(self, start_points: Nest, seed: Any) -> tuple[Stages, Run]:
+        if start_points is not None:
+            start_points = self._model.read_start_points(start_points, self._settings.num_superchains)
+        stages = self._build(start_points)
+        return stages, stages.start(start_points, read_seed(seed))
+
+    def _resume(self, result: Result, start_points: Nest, seed: Any) -> tuple[Stages, Run]:
+        if start_points is not None or seed is not None:
+            raise ValueError("`resume` continues with its own chains and seed. Leave out `start_points` and `seed`.")
+        if not isinstance(result, Result):
+            raise ValueError(f"`resume` must be the `Result` of an earlier run, but is a {type(result).__name__}.")
+        stages = self._build(result._run.last_draw.state)
+        return stages, stages.reopen(result._run)
+
+    def _build(self, state: Nest) -> Stages:
+        """Traces the model once for each structure of state."""
+        known = self._model.event_shapes() is not None or state is None
+        key = "" if known else repr(tf.nest.map_structure(lambda x: (x.shape[1:], x.dtype), state))
+        if key not in self._built:
+            self._built[key] = Stages(
+                self._make_ensemble(Target(self._model, state, self._settings.num_chains)), self._settings
+            )
+        return self._built[key]
+
+
+def sample(model: Any, start_points: Nest = None, *, seed: Any = None, **options: Any) -> Result:
+    """`Sampler(model, **options).run(start_points, seed=seed)`. To compile once for many runs, keep a `Sampler`."""
+    return Sampler(model, **options).run(start_points, seed=seed)

@@ -1,0 +1,89 @@
+"""A sampler's options, checked."""
+
+import dataclasses
+import math
+import numbers
+import os
+from typing import Any
+
+import numpy as np
+import tensorflow_probability as tfp
+
+from tfp_nested_rhat._arguments import check_alpha, check_count, check_tolerance
+from tfp_nested_rhat._status import CLASSIC_MIN_DRAWS
+from tfp_nested_rhat._superchains import check_num_superchains
+from tfp_nested_rhat._verdict import is_testable
+
+
+@dataclasses.dataclass
+class Settings:
+    """The arguments of `Sampler` that shape a run."""
+
+    num_superchains: int
+    num_subchains: int
+    num_results: int
+    target_ess: float | None
+    max_num_results: int
+    num_warmup_steps: int | None
+    max_warmup_steps: int
+    keep_draws: bool
+    tolerance: float
+    alpha: float
+
+    def __post_init__(self) -> None:
+        self.num_superchains = check_num_superchains(self.num_superchains)
+        for name in ("num_subchains", "num_results", "max_num_results", "max_warmup_steps"):
+            setattr(self, name, check_count(getattr(self, name), name, 1))
+        self.tolerance, self.alpha = float(check_tolerance(self.tolerance)), float(check_alpha(self.alpha))
+        if self.num_warmup_steps is not None:
+            self.num_warmup_steps = check_count(self.num_warmup_steps, "num_warmup_steps", 1)
+        elif not is_testable(np.float64(self.num_superchains), np.float64(self.num_subchains)):
+            raise ValueError(
+                f"`num_superchains={self.num_superchains}` and `num_subchains={self.num_subchains}` are too few to "
+                "tell when warmup is over. Use at least 4 of each, or fix `num_warmup_steps` and ask for at least "
+                f"{CLASSIC_MIN_DRAWS} `num_results`."
+            )
+        ess = self.target_ess
+        if ess is not None and not (isinstance(ess, numbers.Real) and 0 < ess < math.inf):
+            raise ValueError(f"`target_ess` must be a positive number or None, but is {ess!r}.")
+
+    @property
+    def num_chains(self) -> int:
+        return self.num_superchains * self.num_subchains
+
+    @property
+    def warmup_budget(self) -> int:
+        return self.num_warmup_steps or self.max_warmup_steps
+
+    def draws_that_fit(self, bytes_per_draw: int) -> float:
+        """Joining the draws at the end takes their size again."""
+        return _memory_bytes() // (2 * bytes_per_draw) if self.keep_draws else math.inf
+
+    def check_memory(self, bytes_per_draw: int) -> None:
+        needed = max(self.num_results, math.ceil((self.target_ess or 0) / self.num_chains))
+        if needed > self.draws_that_fit(bytes_per_draw):
+            name = "num_results" if needed == self.num_results else "target_ess"
+            raise ValueError(
+                f"`{name}={getattr(self, name)}` needs {2 * needed * bytes_per_draw / 1e9:,.0f} GB of memory for the "
+                f"draws, and this machine has {_memory_bytes() / 1e9:,.0f} GB. Ask for fewer, or pass "
+                "`keep_draws=False` to get the summary alone."
+            )
+
+
+def _memory_bytes() -> float:
+    """The physical memory, or infinity where the system does not say."""
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def read_seed(seed: Any) -> np.ndarray:
+    """Two int32s. Unlike in TFP, an integer gives the same stream every time."""
+    if seed is None:
+        return tfp.random.sanitize_seed(None).numpy()
+    array = np.asarray(seed)
+    if isinstance(seed, int) or (array.shape == () and array.dtype.kind in "iu"):
+        return np.array([int(seed) >> 32 & 0xFFFFFFFF, int(seed) & 0xFFFFFFFF], np.uint32).view(np.int32)
+    if array.shape != (2,) or array.dtype.kind not in "iu":
+        raise ValueError(f"`seed` must be an integer, a pair of integers or None, but is {seed!r}.")
+    return array.astype(np.int32)

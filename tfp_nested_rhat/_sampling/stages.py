@@ -1,0 +1,136 @@
+"""The stages of a run. Each takes a `Run`, does one window of work, and returns the next `Run`."""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from tfp_nested_rhat._nests import Nest
+from tfp_nested_rhat._sampling import stopping
+from tfp_nested_rhat._sampling.ensemble import Draw, Ensemble
+from tfp_nested_rhat._sampling.judge import Judge, min_ess, snapshot
+from tfp_nested_rhat._sampling.kernel import ALWAYS_ADAPT
+from tfp_nested_rhat._sampling.run import Anchor, Run, Stage
+from tfp_nested_rhat._sampling.settings import Settings
+
+_MAX_DRAWS_PER_WINDOW = 50
+# Aiming a little past `target_ess` usually saves another look.
+_ESS_HEADROOM = 1.05
+
+
+class Stages:
+    def __init__(self, ensemble: Ensemble, settings: Settings) -> None:
+        self._ensemble, self._settings = ensemble, settings
+        self.judge = Judge(ensemble, settings)
+        size = sum(x.shape.num_elements() * x.dtype.size for x in tf.nest.flatten(ensemble.draw_like))
+        settings.check_memory(size)
+        self._max_draws = min(settings.max_num_results, settings.draws_that_fit(size))
+
+    def start(self, start_points: Nest, seed: np.ndarray) -> Run:
+        return Run(seed, *self._ensemble.start(start_points, seed), warmup_limit=self._settings.warmup_budget)
+
+    def next(self, run: Run) -> Run:
+        if run.stage is Stage.ADAPTING:
+            return self._adapt(run) if self._settings.num_warmup_steps is None else self._adapt_for_fixed_length(run)
+        return self._settle(run) if run.stage is Stage.SETTLING else self._draw(run)
+
+    def reopen(self, run: Run) -> Run:
+        """Gives a finished run more to do: more draws if it converged, and otherwise more warmup."""
+        self._ensemble.check_fits(run.chains, run.last_draw.stats["lp"])
+        if run.stage is not Stage.DONE:
+            return run
+        run = run._replace(warmup_limit=run.num_warmup_steps + self._settings.warmup_budget)
+        if run.confirmed and run.history[-1].passed:
+            return run._replace(stage=Stage.DRAWING, draws_wanted=run.num_draws + self._settings.num_results)
+        return self._back_to_warmup(run)
+
+    def _adapt(self, run: Run) -> Run:
+        """Warms up until the checks have passed for long enough, and the ensemble has stayed put meanwhile."""
+        run = self._adapt_until(run, run.warmup_limit - 1)
+        if run.stage is not Stage.ADAPTING:
+            return run
+        check = run.history[-1]
+        if stopping.clearly_failed(check, self._settings.alpha):
+            return run._replace(anchor=None)
+        if not check.passed:
+            return run
+        if run.anchor is None:
+            return _anchored(run)
+        if stopping.margin_share(check, run.history[run.anchor.check_index]) < 1:
+            return run
+        run = self.judge.test_drift(run, run.anchor.snapshot)
+        return _anchored(run) if run.drifting else _frozen(run)._replace(confirmed=True)
+
+    def _adapt_for_fixed_length(self, run: Run) -> Run:
+        """Adapts for nine tenths of the warmup. The draws will be compared with the ensemble at half way."""
+        budget = self._settings.warmup_budget
+        halfway = run.warmup_limit - math.ceil(budget / 2)
+        if run.anchor is None:
+            return self._adapt_until(run, halfway) if run.num_warmup_steps < halfway else _anchored(run)
+        return self._adapt_until(run, run.warmup_limit - math.ceil(budget / 10))
+
+    def _adapt_until(self, run: Run, last_step: int) -> Run:
+        num_steps = min(stopping.window_length(run.history), last_step - run.num_warmup_steps)
+        if num_steps <= 0:
+            return _frozen(run)
+        return self.judge.check(self._advance(run, num_steps, clear=True))
+
+    def _settle(self, run: Run) -> Run:
+        num_steps = run.warmup_limit - run.num_warmup_steps
+        if self._settings.num_warmup_steps is None:
+            num_steps = min(num_steps, stopping.window_length(run.history))
+        run = self._advance(run, num_steps, clear=True)
+        return run._replace(stage=Stage.DRAWING, draws_wanted=self._settings.num_results)
+
+    def _draw(self, run: Run) -> Run:
+        if run.num_draws < run.draws_wanted:
+            return self._collect(run, min(run.draws_wanted - run.num_draws, _MAX_DRAWS_PER_WINDOW))
+        run, settings = self.judge.check(run), self._settings
+        check = run.history[-1]
+        if settings.num_warmup_steps is not None and run.anchor is not None:
+            run = self.judge.test_drift(run, run.anchor.snapshot)
+            run = run._replace(confirmed=not run.drifting, anchor=None)
+
+        failed = stopping.clearly_failed(check, settings.alpha)
+        if (
+            settings.target_ess
+            and run.diagnosis is not None
+            and run.confirmed
+            and not failed
+            and run.num_draws < self._max_draws
+        ):
+            shortfall = settings.target_ess / min_ess(run.diagnosis)
+            if shortfall > 1:
+                wanted = math.ceil(run.num_draws * min(shortfall * _ESS_HEADROOM, 10))
+                return run._replace(draws_wanted=int(min(wanted, self._max_draws)))
+        if check.passed or settings.num_warmup_steps is not None or run.num_warmup_steps >= run.warmup_limit:
+            return run._replace(stage=Stage.DONE)
+        return self._back_to_warmup(run._replace(anchor=None) if failed else run)
+
+    def _back_to_warmup(self, run: Run) -> Run:
+        anchor = run.anchor if self._settings.num_warmup_steps is None else None
+        return run._replace(stage=Stage.ADAPTING, anchor=anchor, confirmed=False, num_draws=0, draws=(), diagnosis=None)
+
+    def _collect(self, run: Run, num_draws: int) -> Run:
+        block: list[Draw] = []
+        for _ in range(num_draws):
+            run = self._advance(run, 1, clear=run.num_draws == 0)._replace(num_draws=run.num_draws + 1)
+            if self._settings.keep_draws:
+                block.append(run.last_draw)
+        stacked = [tf.nest.map_structure(lambda *xs: tf.stack(xs), *block)] if block else []
+        return run._replace(draws=(*run.draws, *stacked), diagnosis=None)
+
+    def _advance(self, run: Run, num_steps: int, clear: bool) -> Run:
+        # Dual averaging needs one last step to switch to its averaged step size.
+        adapt_until = ALWAYS_ADAPT if run.stage is Stage.ADAPTING else run.frozen_at + 1
+        chains, draw = self._ensemble.advance(run.chains, run.seed, run.num_steps, num_steps, adapt_until, clear)
+        warmup = run.num_warmup_steps + (0 if run.stage is Stage.DRAWING else num_steps)
+        return run._replace(chains=chains, last_draw=draw, num_steps=run.num_steps + num_steps, num_warmup_steps=warmup)
+
+
+def _anchored(run: Run) -> Run:
+    return run._replace(anchor=Anchor(len(run.history) - 1, snapshot(run)))
+
+
+def _frozen(run: Run) -> Run:
+    return run._replace(stage=Stage.SETTLING, frozen_at=run.num_steps)
