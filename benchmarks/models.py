@@ -12,6 +12,7 @@ from inference_gym.targets.ground_truth import german_credit_numeric_logistic_re
 
 tfd = tfp.distributions
 GERMAN_CREDIT = Path(__file__).resolve().parents[2] / "shared" / "data" / "german.data-numeric"
+EFFECTS, EFFECT_ERRORS = np.float32([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
 
 
 class Case(NamedTuple):
@@ -48,7 +49,7 @@ def rosenbrock():
 
 
 def eight_schools():
-    y, sigma = np.float32([28, 8, -3, 7, -1, 1, 18, 12]), np.float32([15, 10, 16, 11, 9, 11, 10, 18])
+    y, sigma = EFFECTS, EFFECT_ERRORS
 
     def log_prob(x):
         mu, log_tau, eta = x[:, :1], x[:, 1:2], x[:, 2:]
@@ -142,22 +143,4 @@ def centred_eight_schools():
 
 
 def funnel():
-    """A known failure of HMC, which no verdict should call converged without a warning."""
     return from_gym(gym.targets.NealsFunnel())
-
-
-CASES = {
-    case.__name__: case
-    for case in (
-        rosenbrock,
-        eight_schools,
-        german_credit,
-        scaled_gaussian,
-        correlated_gaussian,
-        far_away,
-        constrained,
-        brownian_motion,
-        student_t,
-        poisson_regression,
-    )
-}

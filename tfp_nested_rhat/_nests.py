@@ -1,4 +1,4 @@
-"""Nested structures of arrays. The only module that reaches into TensorFlow's or TFP's internals."""
+"""Nested structures of arrays."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import tensorflow as tf
-from tensorflow_probability.python.internal import unnest
+
+from tfp_nested_rhat import _internals
 
 Nest: TypeAlias = Any
 """Any `tf.nest` structure, a lone array included."""
@@ -14,16 +15,11 @@ Nest: TypeAlias = Any
 Array: TypeAlias = Any
 """A tensor or a NumPy array."""
 
-_nest = tf.__internal__.nest
-
-# These reach a named field of kernel results, however deeply the kernels are nested.
-get_innermost, replace_innermost = unnest.get_innermost, unnest.replace_innermost
-
 
 def map_arrays(fn: Callable[[Any], Any], structure: Nest) -> Nest:
     """Like `tf.nest.map_structure`, but a plain list of numbers, of any depth, is one array."""
-    shallow = _nest.get_traverse_shallow_structure(lambda x: not _is_list_of_numbers(x), structure)
-    return _nest.map_structure_up_to(shallow, fn, structure)
+    shallow = _internals.nest.get_traverse_shallow_structure(lambda x: not _is_list_of_numbers(x), structure)
+    return _internals.nest.map_structure_up_to(shallow, fn, structure)
 
 
 def _is_list_of_numbers(x: Any) -> bool:
@@ -34,7 +30,7 @@ def _is_list_of_numbers(x: Any) -> bool:
 
 def part_names(structure: Nest, root: str) -> list[str]:
     """How to write each flat part of `structure` in Python, if the whole is called `root`."""
-    return [root + "".join(f"[{key!r}]" for key in path) for path in _nest.yield_flat_paths(structure)]
+    return [root + "".join(f"[{key!r}]" for key in path) for path in _internals.nest.yield_flat_paths(structure)]
 
 
 def shape_of(x: Array) -> list[Any]:
@@ -55,7 +51,7 @@ def variable_names(structure: Nest) -> list[str]:
     """A name for each part: its keys joined by dots, and `x`, or `x0` and so on, where it has none."""
     return [
         ("x" if not path or isinstance(path[0], int) else "") + ".".join(map(str, path))
-        for path in _nest.yield_flat_paths(structure)
+        for path in _internals.nest.yield_flat_paths(structure)
     ]
 
 
@@ -82,10 +78,3 @@ def split_columns(columns: tf.Tensor, like: Nest, batch_ndims: int) -> Nest:
         for piece, part, shape in zip(pieces, parts, shapes, strict=True)
     ]
     return tf.nest.pack_sequence_as(like, pieces)
-
-
-def with_autograph(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Lets a user's function branch and loop on tensors, although the code that calls it is not converted."""
-    autograph = tf.__internal__.autograph
-    context = autograph.control_status_ctx()
-    return autograph.tf_convert(fn, type(context)(type(context.status).ENABLED))

@@ -38,12 +38,17 @@ class _Evidence(NamedTuple):
 
 
 def diagnose_moments(moments: Moments, num_superchains: Any, tolerance: Any, alpha: Any) -> Diagnosis:
-    tolerance, alpha = check_tolerance(tolerance), check_alpha(alpha)
-    columns = [join_columns(field, 1) for field in moments[1:]]
-    evidence = map_columns(lambda *block: _weigh(num_superchains, tolerance, moments.count, *block), *columns)
-    num_subchains = shape_of(columns[0])[0] // num_superchains
-    diagnosis = _decide(num_superchains, num_subchains, moments.count, tolerance, alpha, *evidence)
+    columns = Moments(moments.count, *(join_columns(field, 1) for field in moments[1:]))
+    diagnosis = diagnose_columns(columns, num_superchains, check_tolerance(tolerance), check_alpha(alpha))
     return map_quantities(lambda column: split_columns(column, moments.origin, 1), diagnosis)
+
+
+def diagnose_columns(moments: Moments, num_superchains: Any, tolerance: tf.Tensor, alpha: tf.Tensor) -> Diagnosis:
+    """For moments of shape `[K * M, d]`, in float64."""
+    count, *columns = moments
+    evidence = map_columns(lambda *block: _weigh(num_superchains, tolerance, count, *block), *columns)
+    num_subchains = shape_of(columns[0])[0] // num_superchains
+    return _decide(num_superchains, num_subchains, count, tolerance, alpha, *evidence)
 
 
 @graph_when_eager

@@ -10,7 +10,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat import _moments
-from tfp_nested_rhat._nests import Nest, get_innermost, join_columns, variable_names
+from tfp_nested_rhat._internals import get_innermost
+from tfp_nested_rhat._nests import Nest, join_columns, variable_names
 from tfp_nested_rhat._sampling.kernel import ALWAYS_ADAPT
 from tfp_nested_rhat._sampling.model import call
 from tfp_nested_rhat._sampling.starts import check_start_points, draw_start_points
@@ -64,12 +65,12 @@ class Ensemble:
         self._jit_compile, self._has_run = jit_compile, False
         points = tf.TensorSpec([num_superchains, target.size], target.dtype)
         self._start = tf.function(self._trace_start, autograph=False).get_concrete_function(points)
-        self._advance = tf.function(self._trace_advance, autograph=False, jit_compile=jit_compile)
         self._unconstrain = tf.function(target.unconstrain, autograph=False)
         self._draw_start_points = tf.function(lambda s: draw_start_points(target, num_superchains, s), autograph=False)
         self.chains_like, self.draw_like = tf.nest.map_structure(
             tf.TensorSpec.from_tensor, self._start.structured_outputs[:2], expand_composites=True
         )
+        self._advance = self._compile()
 
     def start(self, start_points: Nest, seed: np.ndarray) -> tuple[Chains, Draw]:
         """Chains at the given points, or at default ones."""
@@ -104,14 +105,14 @@ class Ensemble:
     ) -> tuple[Chains, Draw]:
         """Takes `num_steps` steps and tallies the last, after emptying the tally if `clear`."""
         flat = tf.nest.flatten(chains, expand_composites=True)
-        args = flat, tf.constant([*seed, first_step, num_steps, adapt_until, int(clear)], tf.int32)
+        args = *flat, tf.constant([*seed, first_step, num_steps, adapt_until, int(clear)], tf.int32)
         try:
             flat, draw = self._advance(*args)
         except tf.errors.OpError as error:
             if self._has_run or not self._jit_compile:
                 raise
-            self._advance = tf.function(self._trace_advance, autograph=False)
             self._jit_compile = False
+            self._advance = self._compile()
             flat, draw = self._advance(*args)
             warnings.warn(
                 "XLA could not compile the model, so it runs without, and more slowly. Pass `jit_compile=False` to "
@@ -120,6 +121,12 @@ class Ensemble:
             )
         self._has_run = True
         return tf.nest.pack_sequence_as(self.chains_like, flat, expand_composites=True), draw
+
+    def _compile(self) -> Callable[..., tuple[list[tf.Tensor], Draw]]:
+        """Flat arguments and a concrete function, because binding a deep nest costs as much as a step."""
+        flat = tf.nest.flatten(self.chains_like, expand_composites=True)
+        function = tf.function(self._trace_advance, autograph=False, jit_compile=self._jit_compile)
+        return function.get_concrete_function(*flat, tf.TensorSpec([6], tf.int32))
 
     def _trace_start(self, points: tf.Tensor) -> tuple[Chains, Draw, tf.Tensor]:
         position = init_superchains(points, self._num_subchains)
@@ -133,7 +140,8 @@ class Ensemble:
             log_prob = tf.where(broken, tf.constant(np.nan, log_prob.dtype), log_prob)
         return Chains(position, results, zeros, zeros, tally), draw, log_prob
 
-    def _trace_advance(self, flat: list[tf.Tensor], plan: tf.Tensor) -> tuple[list[tf.Tensor], Draw]:
+    def _trace_advance(self, *args: tf.Tensor) -> tuple[list[tf.Tensor], Draw]:
+        *flat, plan = args
         chains = tf.nest.pack_sequence_as(self.chains_like, flat, expand_composites=True)
         seed, (first_step, num_steps, adapt_until, clear) = plan[:2], tf.unstack(plan[2:])
         kernel = self._make_kernel(num_adaptation_steps=adapt_until)

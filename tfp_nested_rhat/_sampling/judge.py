@@ -81,8 +81,8 @@ class Judge:
         # The log density sums many small errors in spread, so it is a sharp test for warmup.
         if not with_log_density:
             moments = _moments.Moments(moments.count, *(field[:, :-1] for field in moments[1:]))
-        settings = self._settings
-        return _verdict.diagnose_moments(moments, settings.num_superchains, settings.tolerance, settings.alpha)
+        tolerance, alpha = np.float64(self._settings.tolerance), np.float64(self._settings.alpha)
+        return _verdict.diagnose_columns(moments, self._settings.num_superchains, tolerance, alpha)
 
 
 def snapshot(run: Run) -> tf.Tensor:

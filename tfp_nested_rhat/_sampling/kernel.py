@@ -12,11 +12,13 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._nests import get_innermost, replace_innermost
+from tfp_nested_rhat._internals import LeapfrogIntegrator, get_innermost, replace_innermost
 
 ALWAYS_ADAPT = 2**31 - 1
 _TARGET_ACCEPT_PROB = 0.8
 _MAX_LEAPFROG_STEPS = 1000
+# In units of the scales. Far from the posterior every step is accepted up to 2, where leapfrog makes no progress.
+_MAX_STEP_SIZE = 1.2
 # The learning rate of the trajectory length starts here, and has halved by step 150.
 _LENGTH_RATE = 0.3
 # The scales average over about the last eighth of the steps, as SNAPER's do.
@@ -66,11 +68,33 @@ class ScaledChees(tfp.mcmc.TransitionKernel):
         return state, _rescale(results, state, weight=adapting * _SCALE_MEMORY / (_SCALE_MEMORY + age))
 
 
+class _Proposal(tfp.mcmc.UncalibratedHamiltonianMonteCarlo):
+    """TFP's proposal with Philox momenta. Under XLA on a CPU the default generator costs most of a step."""
+
+    def one_step(
+        self, current_state: tf.Tensor, previous_kernel_results: Any, seed: Any = None
+    ) -> tuple[tf.Tensor, Any]:
+        before, seed = previous_kernel_results, tfp.random.sanitize_seed(seed)
+        initial = tf.random.stateless_normal(current_state.shape, seed, dtype=current_state.dtype, alg="philox")
+        integrate = LeapfrogIntegrator(self.target_log_prob_fn, [before.step_size], before.num_leapfrog_steps)
+        (final,), (state,), log_prob, gradients = integrate(
+            [initial], [current_state], before.target_log_prob, before.grads_target_log_prob
+        )
+        return state, before._replace(
+            log_acceptance_correction=tf.reduce_sum(tf.square(initial) - tf.square(final), axis=1) / 2,
+            target_log_prob=log_prob,
+            grads_target_log_prob=gradients,
+            initial_momentum=[initial],
+            final_momentum=[final],
+            seed=seed,
+        )
+
+
 def _chees(
     log_prob_fn: Callable[[tf.Tensor], tf.Tensor], like: tf.Tensor, step: Any, rejections: tf.Tensor
 ) -> tfp.mcmc.TransitionKernel:
     constant = functools.partial(tf.constant, dtype=like.dtype)
-    kernel = tfp.mcmc.HamiltonianMonteCarlo(log_prob_fn, constant(0.5 * like.shape[1] ** -0.25), num_leapfrog_steps=2)
+    kernel = tfp.mcmc.MetropolisHastings(_Proposal(log_prob_fn, constant(0.5 * like.shape[1] ** -0.25), 2))
     kernel = tfp.experimental.mcmc.GradientBasedTrajectoryLengthAdaptation(
         kernel,
         ALWAYS_ADAPT,
@@ -123,7 +147,7 @@ def _retune(before: Any, after: Any, adapting: tf.Tensor) -> Any:
     # The step size changes faster while it keeps going one way, and slower once it turns, as in Rprop.
     grew, had_grown = (r.new_step_size > get_innermost(r, "step_size") for r in (after, before))
     rate = tf.where(grew == had_grown, 1.8 * before.adaptation_rate, before.adaptation_rate / 2)
-    step_size = tf.clip_by_value(after.new_step_size, 1e-12, 1e6)
+    step_size = tf.clip_by_value(after.new_step_size, 1e-12, _MAX_STEP_SIZE)
     # The length follows the step size, so that freeing a stuck chain costs no extra gradients. Under one step it
     # would have no effect, and so could not learn.
     length = after.inner_results.max_trajectory_length * (step_size / before.new_step_size)

@@ -7,12 +7,12 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat._arguments import sole_parameter
+from tfp_nested_rhat._internals import with_autograph
 from tfp_nested_rhat._nests import (
     Nest,
     map_arrays,
     part_names,
     variable_names,
-    with_autograph,
 )
 from tfp_nested_rhat._superchains import common_shape
 
