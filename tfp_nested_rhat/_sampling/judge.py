@@ -56,13 +56,13 @@ class Judge:
         )
         return run._replace(history=(*run.history, check), diagnosis=diagnosis if drawing else None)
 
-    def test_drift(self, run: Run, before: tf.Tensor) -> Run:
-        """Compares the ensemble with an earlier snapshot, and notes the result on the latest check."""
+    def test_drift(self, run: Run, before: tf.Tensor) -> tuple[Run, tuple[str, ...]]:
+        """Compares the ensemble with an earlier snapshot. Notes the p-value on the latest check, and names what moved."""
         each = drift_p_values(before, snapshot(run))
         corrected = _agreement.any_of(each, len(each)).numpy()
         drifting = [self._snapshot_names[i] for i in np.argsort(each) if not corrected[i] > DRIFT_LEVEL]
         check = run.history[-1]._replace(drift_p_value=float(corrected.min()))
-        return run._replace(history=(*run.history[:-1], check), drifting=tuple(dict.fromkeys(drifting)))
+        return run._replace(history=(*run.history[:-1], check)), tuple(dict.fromkeys(drifting))
 
     def final_diagnosis(self, run: Run) -> Diagnosis:
         """The diagnosis of the draws in the model's structure, overruled by what only the run knows."""

@@ -145,7 +145,7 @@ def _with_rates(results: Any, adapting: tf.Tensor, age: tf.Tensor) -> Any:
 
 def _retune(before: Any, after: Any, adapting: tf.Tensor) -> Any:
     # The step size changes faster while it keeps going one way, and slower once it turns, as in Rprop.
-    grew, had_grown = (r.new_step_size > get_innermost(r, "step_size") for r in (after, before))
+    grew, had_grown = (r.new_step_size >= get_innermost(r, "step_size") for r in (after, before))
     rate = tf.where(grew == had_grown, 1.8 * before.adaptation_rate, before.adaptation_rate / 2)
     step_size = tf.clip_by_value(after.new_step_size, 1e-12, _MAX_STEP_SIZE)
     # The length follows the step size, so that freeing a stuck chain costs no extra gradients. Under one step it
@@ -154,9 +154,7 @@ def _retune(before: Any, after: Any, adapting: tf.Tensor) -> Any:
     return after._replace(
         adaptation_rate=tf.clip_by_value(rate, 0.02, 1.0),
         new_step_size=step_size,
-        inner_results=after.inner_results._replace(
-            max_trajectory_length=tf.maximum(length, adapting * 1.5 * step_size)
-        ),
+        inner_results=after.inner_results._replace(max_trajectory_length=tf.maximum(length, adapting * step_size)),
     )
 
 

@@ -42,7 +42,7 @@ class Run(NamedTuple):
     confirmed: bool = False
     """Whether warmup ended because its checks held, and not because it ran out of steps."""
     drifting: tuple[str, ...] = ()
-    """The variables that failed the latest drift test, worst first."""
+    """The variables whose drift last held warmup back, worst first."""
     history: tuple[Check, ...] = ()
     num_draws: int = 0
     draws_wanted: int = 0

@@ -51,15 +51,16 @@ class Stages:
             return run
         check = run.history[-1]
         if stopping.clearly_failed(check, self._settings.alpha):
-            return run._replace(anchor=None)
+            return run._replace(anchor=None, drifting=())
         if not check.passed:
             return run
         if run.anchor is None:
             return _anchored(run)
-        if stopping.margin_share(check, run.history[run.anchor.check_index]) < 1:
-            return run
-        run = self.judge.test_drift(run, run.anchor.snapshot)
-        return _anchored(run) if run.drifting else _frozen(run)._replace(confirmed=True)
+        has_margin = stopping.margin_share(check, run.history[run.anchor.check_index]) >= 1
+        run, drifting = self.judge.test_drift(run, run.anchor.snapshot)
+        if drifting:
+            return _anchored(run)._replace(drifting=drifting)
+        return _frozen(run)._replace(confirmed=True, drifting=()) if has_margin else run
 
     def _adapt_for_fixed_length(self, run: Run) -> Run:
         """Adapts for nine tenths of the warmup. The draws will be compared with the ensemble at half way."""
@@ -88,8 +89,8 @@ class Stages:
         run, settings = self.judge.check(run), self._settings
         check = run.history[-1]
         if settings.num_warmup_steps is not None and run.anchor is not None:
-            run = self.judge.test_drift(run, run.anchor.snapshot)
-            run = run._replace(confirmed=not run.drifting, anchor=None)
+            run, drifting = self.judge.test_drift(run, run.anchor.snapshot)
+            run = run._replace(confirmed=not drifting, drifting=drifting, anchor=None)
 
         failed = stopping.clearly_failed(check, settings.alpha)
         if (
