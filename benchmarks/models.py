@@ -8,11 +8,11 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from inference_gym import using_tensorflow as gym
-from inference_gym.targets.ground_truth import german_credit_numeric_logistic_regression as german_truth
+
+import tfp_nested_rhat as nr
 
 tfd = tfp.distributions
 GERMAN_CREDIT = Path(__file__).resolve().parents[2] / "shared" / "data" / "german.data-numeric"
-EFFECTS, EFFECT_ERRORS = np.float32([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
 
 
 class Case(NamedTuple):
@@ -44,34 +44,28 @@ def from_gym(model, **options):
     return Case(model, truth.ground_truth_mean, truth.ground_truth_standard_deviation, mean_error=error, **options)
 
 
+def from_paper(model):
+    return from_gym(model, starts=lambda rng, k: model.start_distribution.sample(k, seed=rng.integers(2**31, size=2)))
+
+
 def rosenbrock():
-    return from_gym(gym.targets.Banana(), starts=normal(2, 10, 2))
+    return from_paper(nr.targets.rosenbrock())
 
 
 def eight_schools():
-    y, sigma = EFFECTS, EFFECT_ERRORS
-
-    def log_prob(x):
-        mu, log_tau, eta = x[:, :1], x[:, 1:2], x[:, 2:]
-        z = tf.concat([mu / 10, log_tau - 5, eta, (y - mu - tf.exp(log_tau) * eta) / sigma], axis=1)
-        return -0.5 * tf.reduce_sum(z**2, axis=1)
-
-    mu, log_tau = np.meshgrid(np.linspace(-50, 60, 600), np.linspace(-4, 8, 600))
-    mu, log_tau = mu.reshape(-1, 1), log_tau.reshape(-1, 1)
-    v = sigma**2 + np.exp(2 * log_tau)
-    w = np.exp(-0.5 * ((mu / 10) ** 2 + (log_tau - 5) ** 2 + ((y - mu) ** 2 / v + np.log(v)).sum(1, keepdims=True)))
-    w /= w.sum()
-    x = np.hstack([mu, log_tau, np.exp(log_tau) * (y - mu) / v])
-    mean = (w * x).sum(0)
-    var = (w * (x - mean) ** 2).sum(0) + np.r_[0, 0, (w * sigma**2 / v).sum(0)]
-    return Case(log_prob, mean, var**0.5, normal(np.r_[0, 5, np.zeros(8)], np.r_[10, np.ones(9)], 10))
+    return from_paper(nr.targets.eight_schools())
 
 
 def german_credit():
-    table = np.loadtxt(GERMAN_CREDIT, dtype=np.float32)
-    x = (table[:, :-1] - table[:, :-1].mean(0)) / table[:, :-1].std(0)
-    model = gym.targets.LogisticRegression(x, (table[:, -1] - 1).astype(np.int32))
-    return Case(model, german_truth.IDENTITY_MEAN, german_truth.IDENTITY_STANDARD_DEVIATION, normal(0.5, 3, 25))
+    return from_paper(nr.targets.german_credit(GERMAN_CREDIT))
+
+
+def pharmacokinetics():
+    return from_paper(nr.targets.pharmacokinetics())
+
+
+def item_response():
+    return from_paper(nr.targets.item_response())
 
 
 def scaled_gaussian():
@@ -128,9 +122,7 @@ def poisson_regression():
 
 
 def bimodal():
-    components = tfd.Independent(tfd.Normal(5 * tf.constant([[-1.0], [1.0]]) * tf.ones(100), 1.0), 1)
-    model = tfd.MixtureSameFamily(tfd.Categorical(probs=[0.3, 0.7]), components)
-    return Case(model, model.mean(), model.stddev(), normal(0, 10, 100))
+    return from_paper(nr.targets.bimodal())
 
 
 def improper():

@@ -16,14 +16,23 @@ import tfp_nested_rhat as nr
 
 ESS = 2048
 CASE = models.eight_schools()
+EFFECTS, EFFECT_ERRORS = np.float32([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
+
+
+def flat_log_prob(x):
+    """On one flat vector, which is the fastest form for stock TFP."""
+    mu, log_tau, eta = x[:, :1], x[:, 1:2], x[:, 2:]
+    z = tf.concat([mu / 10, log_tau - 5, eta, (EFFECTS - mu - tf.exp(log_tau) * eta) / EFFECT_ERRORS], axis=1)
+    return -0.5 * tf.reduce_sum(z**2, axis=1)
 
 
 def starts(seed, k):
-    return CASE.starts(np.random.default_rng(seed), k)
+    """From the prior."""
+    return models.normal(np.r_[0, 5, np.zeros(8)], np.r_[10, np.ones(9)], 10)(np.random.default_rng(seed), k)
 
 
 def ours(k=16, m=128, **options):
-    sampler = nr.Sampler(CASE.model, num_superchains=k, num_subchains=m, progress=False, **options)
+    sampler = nr.Sampler(flat_log_prob, num_superchains=k, num_subchains=m, progress=False, **options)
     return lambda seed: sampler.run(starts(seed, k), seed=seed).diagnosis.mean
 
 
@@ -39,12 +48,12 @@ def chain(kernel, num_results):
 
 
 def paper():
-    return compiled(chain(nr.chees_hmc(CASE.model, 1.0, 1000), 1), 16, 128)
+    return compiled(chain(nr.chees_hmc(flat_log_prob, 1.0, 1000), 1), 16, 128)
 
 
 def snaper():
     def sample(state, seed):
-        return tfp.experimental.mcmc.sample_snaper_hmc(CASE.model, 1, init_state=state, seed=seed).trace[0]
+        return tfp.experimental.mcmc.sample_snaper_hmc(flat_log_prob, 1, init_state=state, seed=seed).trace[0]
 
     return compiled(sample, 16, 128)
 
@@ -53,7 +62,7 @@ def nuts():
     """A pilot run finds how many draws reach the ESS, and is not timed."""
 
     def kernel():
-        return tfp.mcmc.DualAveragingStepSizeAdaptation(tfp.mcmc.NoUTurnSampler(CASE.model, 0.1), 800, 0.8)
+        return tfp.mcmc.DualAveragingStepSizeAdaptation(tfp.mcmc.NoUTurnSampler(flat_log_prob, 0.1), 800, 0.8)
 
     pilot = tf.function(chain(kernel(), 4000), jit_compile=True)(starts(0, 4), tf.constant([1, 1]))
     ess = np.min(tfp.mcmc.effective_sample_size(pilot, filter_beyond_positive_pairs=True, cross_chain_dims=1))
@@ -67,7 +76,7 @@ def blackjax_chees():
     import optax
 
     def log_prob(x):
-        residual = (models.EFFECTS - x[0] - jnp.exp(x[1]) * x[2:]) / models.EFFECT_ERRORS
+        residual = (EFFECTS - x[0] - jnp.exp(x[1]) * x[2:]) / EFFECT_ERRORS
         return -0.5 * ((x[0] / 10) ** 2 + (x[1] - 5) ** 2 + jnp.sum(x[2:] ** 2) + jnp.sum(residual**2))
 
     @jax.jit

@@ -32,7 +32,7 @@ def fold(reducer, draws, state=None):
     """The reducer's state after `draws`, which may be a nest."""
     draws = tf.nest.map_structure(tf.convert_to_tensor, draws)
     if state is None:
-        state = reducer.initialize(tf.nest.map_structure(lambda x: tf.zeros_like(x[0]), draws))
+        state = reducer.initialize(tf.nest.map_structure(lambda x: x[0], draws))
     return tf.foldl(lambda state, draw: reducer.one_step(draw, state), draws, state)
 
 

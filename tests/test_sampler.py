@@ -83,8 +83,8 @@ def test_continuing_adds_draws(counted):
     np.testing.assert_array_equal(second.draws[:1], first.draws)
     with pytest.raises(ValueError, match="the model or its data differ"):
         nr.Sampler(lambda x: normal_log_prob(x - 1), **SMALL).run(resume=first)
-    with pytest.raises(ValueError, match=r"shape \(256, 3\)"):
-        nr.Sampler(normal_log_prob).run(resume=first)
+    with pytest.raises(ValueError, match="`num_superchains=8`, but this sampler has 16"):
+        nr.Sampler(normal_log_prob, num_subchains=16).run(resume=first)
 
 
 @pytest.mark.parametrize("windows", [0, 3])
@@ -224,6 +224,12 @@ def test_one_nan_chain_is_reported_and_leaves_the_tuning_alone():
     assert not result.converged
     assert min(check.step_size for check in result.history) > 0.1
     assert abs(np.delete(result.draws, 5, axis=1).std() - 1) < 4.5 / (2 * 765) ** 0.5
+
+
+def test_a_coordinate_whose_steps_round_away_is_stuck():
+    starts = np.column_stack([wide_starts(), np.full(8, 1e9, np.float32)])
+    with pytest.warns(nr.ConvergenceWarning, match="not moved"):
+        nr.sample(lambda x: normal_log_prob(x / [1, 1, 1, 1e9]), starts, seed=0, max_warmup_steps=60, **SMALL)
 
 
 def test_a_region_of_nan_density_acts_as_a_wall():

@@ -61,9 +61,13 @@ def test_start_states_that_defeat_the_diagnostic(state, message):
         nr.init_superchains(POINTS, 8),
         np.random.default_rng(0).normal(size=(32, 2)),
         np.random.default_rng(0).integers(2, size=32),
-        np.zeros([32, 2]),
     ],
-    ids=["superchains", "warm", "warm and discrete", "zeros"],
+    ids=["superchains", "warm", "warm and discrete"],
 )
 def test_legitimate_start_states(state):
     assert nr.NestedRhatReducer(4).initialize(state).step == 0
+
+
+def test_one_start_for_all_chains_warns():
+    with pytest.warns(UserWarning, match="same point"):
+        nr.NestedRhatReducer(4).initialize(np.zeros([32, 2]))

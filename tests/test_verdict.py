@@ -106,6 +106,10 @@ def test_error_bars_cover(k, m, n):
     assert_rate_within(abs(found.mean) < 1.96 * found.mcse, 0.94, 0.96)
 
 
+def test_every_ess_of_independent_draws_is_their_number():
+    np.testing.assert_allclose(nr.diagnose(converged_draws(1, 2048, 100), 16, alpha=1e-3).ess, 2048)
+
+
 def test_summaries_match_numpy_and_grow_with_disagreement():
     draws = 1e3 + 5 * disagreeing_draws(3, 8, 16, [2], disagreement=2)
     found = nr.diagnose(draws, 8)
@@ -160,6 +164,7 @@ def with_value(draws, index, value):
         (np.repeat(converged_draws(1, 64, 1), 5, axis=0), 8, Status.STUCK, "not moved"),
         (np.repeat(converged_draws(1, 64, 1) > 0, 5, axis=0), 8, Status.STUCK, "not moved"),
         (with_value(converged_draws(5, 64, 2), (..., 1), np.sin(np.arange(64))), 8, Status.STUCK, "in x[1]"),
+        (with_value(disagreeing_draws(100, 8, 32, disagreement=0), np.s_[:, ::32], 50), 8, Status.STUCK, "not moved"),
         (np.ones([5, 64, 2]), 8, Status.STUCK, "not moved"),
         (converged_draws(1, 4, 2), 2, Status.TOO_SMALL, "too small"),
         (converged_draws(5, 8, 2), 8, Status.TOO_SMALL, "too small"),

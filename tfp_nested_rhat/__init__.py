@@ -4,6 +4,10 @@ Throughout, there are K superchains of M subchains each, and N draws per chain. 
 Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman, arXiv 2110.13017.
 """
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._kernels import chees_hmc
 from tfp_nested_rhat._local import local_nested_rhat
@@ -15,6 +19,10 @@ from tfp_nested_rhat._statistic import nested_rhat_threshold
 from tfp_nested_rhat._status import Status
 from tfp_nested_rhat._stored import diagnose, nested_rhat
 from tfp_nested_rhat._superchains import init_superchains
+
+if TYPE_CHECKING:
+    from tfp_nested_rhat import targets as targets
+    from tfp_nested_rhat import theory as theory
 
 __version__ = "0.1.0"
 
@@ -34,3 +42,10 @@ __all__ = [
     "nested_rhat_threshold",
     "sample",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Imports the outer modules on first use."""
+    if name not in ("targets", "theory"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")

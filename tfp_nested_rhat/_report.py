@@ -30,8 +30,7 @@ _MAX_ROWS = 12
 _MAX_NAMES = 3
 
 _FAILURES = {
-    Status.UNCONFIRMED: "the last check passed, but the run stopped before the checks had held with a margin. Warm up "
-    "for longer.",
+    Status.UNCONFIRMED: "the run stopped before its checks had held with a margin. Warm up for longer.",
     Status.DRIFTING: "the superchains agree, but were still moving together. Warm up for longer.",
     Status.SPREAD: "the superchains differ in spread for {}. Warm up for longer; if that does not help, look for "
     "a funnel or several modes.",

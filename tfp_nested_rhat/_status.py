@@ -15,7 +15,7 @@ class Status(enum.IntEnum):
     CONSTANT = 10
     """The same in every draw. This alone does not fail a model."""
     UNCONFIRMED = 20
-    """The last check passed, but the sampler stopped before its checks had held for long enough."""
+    """The sampler stopped before its checks had held for long enough."""
     DRIFTING = 30
     """The superchains agree, but the sampler saw them all moving together."""
     SPREAD = 40

@@ -1,6 +1,7 @@
 """Arranging chains into superchains: chain `c` belongs to superchain `c // M`."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -138,6 +139,7 @@ def check_start_state(state: Nest, name: str, chain_ndims: int, num_subchains: A
     """Refuses shared start points that do not line up with the superchains, if their values are known."""
     if not isinstance(num_subchains, int):
         return
+    identical = 0
     for part, part_name in zip(tf.nest.flatten(state), part_names(state, name), strict=True):
         values = tf.get_static_value(part)
         if values is None or values.dtype == object or values.size == 0:
@@ -147,6 +149,7 @@ def check_start_state(state: Nest, name: str, chain_ndims: int, num_subchains: A
             continue
         start = _number_labels([row.tobytes() for row in rows])
         num_starts, chain = start.max() + 1, np.arange(len(rows))
+        identical += num_starts == 1
         copies, extra = divmod(len(rows), num_starts)
         if copies == 1 or extra or np.all(start.reshape(-1, num_subchains) == start[::num_subchains, None]):
             continue
@@ -161,6 +164,12 @@ def check_start_state(state: Nest, name: str, chain_ndims: int, num_subchains: A
                 f"`{part_name}` has {num_starts} start points with {copies} chains each, but the superchains "
                 f"have {num_subchains} chains each. Set `num_superchains={num_starts}`."
             )
+    if identical == len(tf.nest.flatten(state)):
+        warnings.warn(
+            f"Every chain of `{name}` is at the same point, so the superchains will agree however short the warmup. "
+            "Give `init_superchains` points that are spread wider than the posterior.",
+            stacklevel=4,
+        )
 
 
 def merge_axes(x: tf.Tensor, axis: int, ndims: int) -> tf.Tensor:

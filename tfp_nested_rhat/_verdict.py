@@ -14,10 +14,12 @@ from tfp_nested_rhat._moments import Moments
 from tfp_nested_rhat._nests import join_columns, shape_of, split_columns
 from tfp_nested_rhat._status import CLASSIC_MIN_DRAWS, CLASSIC_THRESHOLD, Status
 
-# Where an error bar or the size of a design rests on a test, it has this level whatever `alpha` is.
+# Whether a design is large enough is judged at this level, whatever `alpha` is.
 _CONVENTIONAL_LEVEL = 0.05
 # Chain summaries closer than this many within-chain standard deviations differ by rounding alone.
 _TIE_WIDTH = 1e-4
+# Chains whose standard deviation is this many interquartile ranges of their means have about 16 effective draws.
+_MIXES_WELL = 3.0
 
 
 class _Evidence(NamedTuple):
@@ -29,12 +31,15 @@ class _Evidence(NamedTuple):
     spread_p_value: tf.Tensor
     mean: tf.Tensor
     stddev: tf.Tensor
-    mcse: tf.Tensor
+    chain_error: tf.Tensor
+    superchain_error: tf.Tensor
     classic_rhat: tf.Tensor
     classic_spread_rhat: tf.Tensor
     frozen: tf.Tensor
     """No chain has changed from one draw to the next."""
     continuous: tf.Tensor
+    stranded: tf.Tensor
+    """A chain sits still, far from others that mix well. Ranks would hide it, and it biases the mean."""
 
 
 def diagnose_moments(moments: Moments, num_superchains: Any, tolerance: Any, alpha: Any) -> Diagnosis:
@@ -65,35 +70,42 @@ def _weigh(num_superchains: Any, tolerance: tf.Tensor, count: tf.Tensor, *part: 
     classic_spread = _statistic.variances(tf.sqrt(2 * variance), variance)
     sum_of_squares = n * (k * m - 1) * classic.between_superchains + k * m * (n - 1) * classic.within_chains
 
-    # Chains are the independent units, unless the superchains show that they are not. Always using superchains
-    # would leave K - 1 degrees of freedom, and 1.96 standard errors would cover too little.
-    disagree = _agreement.f_tail(f_ratio, k, m) < _CONVENTIONAL_LEVEL
-    squared_error = tf.where(disagree, variances.between_superchains / k, classic.between_superchains / (k * m))
-
     ascending = tf.sort(_ranks.without_nans(tf.transpose(mean[:, 0])))
     location = chains.mean - ascending[:, shape_of(ascending)[1] // 2]
     spread = tf.sqrt(tf.square(location) + chains.variance * (n - 1) / n)
     num_gaps = tf.reduce_sum(tf.cast(ascending[:, 1:] != ascending[:, :-1], tf.float64), axis=1)
+    continuous = num_gaps >= k * m / 2
+    typical = _typical_stddev(chains.variance)
+    quartiles = [ascending[:, i * (shape_of(ascending)[1] - 1) // 4] for i in (1, 3)]
+    mixes_well = typical > _MIXES_WELL * (quartiles[1] - quartiles[0])
+    far_and_still = tf.reduce_any((chains.variance == 0) & (tf.abs(location) > 3 * typical), axis=[0, 1])
     return _Evidence(
         rhat=variances.rhat(),
         f_ratio=f_ratio,
-        p_value=_agreement.p_value(_restore_ties(location, chains.variance), tolerance),
-        spread_p_value=_agreement.p_value(_restore_ties(spread, chains.variance), tolerance),
+        p_value=_agreement.p_value(_restore_ties(location, typical), tolerance),
+        spread_p_value=_agreement.p_value(_restore_ties(spread, typical), tolerance),
         mean=chains.loc + chains.scale * tf.reduce_mean(chains.mean, axis=[0, 1]),
         stddev=chains.scale * tf.sqrt(sum_of_squares / (k * m * n - 1)),
-        mcse=chains.scale * tf.sqrt(squared_error),
+        chain_error=chains.scale * tf.sqrt(classic.between_superchains / (k * m)),
+        superchain_error=chains.scale * tf.sqrt(variances.between_superchains / k),
         classic_rhat=classic.rhat(),
         classic_spread_rhat=classic_spread.rhat(),
         frozen=(n > 1) & (classic.within_chains == 0),
-        continuous=num_gaps >= k * m / 2,
+        continuous=continuous,
+        stranded=continuous & mixes_well & far_and_still,
     )
 
 
-def _restore_ties(values: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
-    """Rounds away the order of summation, so that stored and streamed discrete draws rank alike."""
+def _typical_stddev(variance: tf.Tensor) -> tf.Tensor:
+    """The geometric mean over the chains that moved, which no one chain can dominate; NaN if none did."""
     moved = tf.cast(variance > 0, tf.float64)
     log_variance = tf.reduce_sum(tf.math.xlogy(moved, variance), [0, 1]) / tf.reduce_sum(moved, [0, 1])
-    width = _TIE_WIDTH * tf.exp(log_variance / 2)
+    return tf.exp(log_variance / 2)
+
+
+def _restore_ties(values: tf.Tensor, stddev: tf.Tensor) -> tf.Tensor:
+    """Rounds away the order of summation, so that stored and streamed discrete draws rank alike."""
+    width = _TIE_WIDTH * stddev
     return tf.where(width > 0, tf.round(values / width), values)
 
 
@@ -121,7 +133,7 @@ def _decide(
         (constant, Status.CONSTANT),
         # A discrete quantity may well hold still for a few draws while the chains move.
         (
-            tf.math.is_inf(evidence.rhat) | evidence.frozen & (evidence.continuous | nothing_moved),
+            tf.math.is_inf(evidence.rhat) | evidence.stranded | evidence.frozen & (evidence.continuous | nothing_moved),
             Status.STUCK,
         ),
         (~testable & (n < CLASSIC_MIN_DRAWS), Status.TOO_SMALL),
@@ -140,6 +152,10 @@ def _decide(
     def where_defined(defined: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return tf.where(defined, x, tf.constant(math.nan, tf.float64))
 
+    # Chains are the independent units, unless the superchains show that they are not. Always using superchains
+    # would leave K - 1 degrees of freedom, and 1.96 standard errors would cover too little.
+    disagree = (status > Status.CONSTANT.value) | (_agreement.f_tail(evidence.f_ratio, k, m) < cutoff)
+    mcse = tf.where(disagree, tf.maximum(evidence.superchain_error, evidence.chain_error), evidence.chain_error)
     tested = finite & ~constant & (m > 1)
     # Flooring the ratio at its typical value keeps a lucky draw from claiming more than the design resolves.
     bound = tf.maximum(evidence.f_ratio, 1) / _agreement.f_quantile(alpha, k, m)
@@ -154,8 +170,8 @@ def _decide(
         spread_p_value=where_defined(tested, evidence.spread_p_value),
         mean=where_defined(finite, evidence.mean),
         stddev=evidence.stddev,
-        mcse=evidence.mcse,
-        ess=tf.square(evidence.stddev / evidence.mcse),
+        mcse=mcse,
+        ess=tf.square(evidence.stddev / mcse),
         p_value_cutoff=cutoff,
         threshold=_statistic.threshold(m, tolerance),
         used_classic_rule=~testable,

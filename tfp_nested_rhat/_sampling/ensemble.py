@@ -48,6 +48,15 @@ class Draw(NamedTuple):
     """Per chain, under ArviZ's names."""
 
 
+class Origin(NamedTuple):
+    """Where a run began. It identifies the model and data when the run is continued."""
+
+    points: tf.Tensor
+    """`[K, D]`."""
+    log_prob: tf.Tensor
+    """`[K]`."""
+
+
 class Ensemble:
     """Traces each function once, and then serves any number of runs."""
 
@@ -72,20 +81,18 @@ class Ensemble:
         )
         self._advance = self._compile()
 
-    def start(self, start_points: Nest, seed: np.ndarray) -> tuple[Chains, Draw]:
+    def start(self, start_points: Nest, seed: np.ndarray) -> tuple[Chains, Draw, Origin]:
         """Chains at the given points, or at default ones."""
         given = start_points is not None
         points = self._unconstrain(start_points) if given else self._draw_start_points(tf.constant(seed))
         chains, draw, log_prob = self._start(points)
         check_start_points(points.numpy(), log_prob.numpy(), given)
-        if self.target.mixes_chains(chains.position):
-            raise ValueError(
-                "The log density of `model` for one chain depends on other chains. Keep the first axis out of every "
-                "sum and broadcast; for a joint distribution, use its `AutoBatched` form."
-            )
-        return chains, draw
+        return chains, draw, self._origin(points)
 
-    def check_fits(self, chains: Chains, log_prob: tf.Tensor) -> None:
+    def _origin(self, points: tf.Tensor) -> Origin:
+        return Origin(points, self.target.probe(init_superchains(points, self._num_subchains))[:: self._num_subchains])
+
+    def check_fits(self, chains: Chains, origin: Origin) -> None:
         """Refuses chains from another design, kernel or density."""
         found, expected = (tf.nest.flatten(x, expand_composites=True) for x in (chains, self.chains_like))
         if len(found) != len(expected) or not all(map(tf.TensorSpec.is_compatible_with, expected, found)):
@@ -93,10 +100,10 @@ class Ensemble:
                 f"`resume` has chains of shape {chains.position.shape}, and this sampler's are "
                 f"{self.chains_like.position.shape} or use another kernel. Keep the model, design and `derived_fn`."
             )
-        now, _ = self.target.value_and_gradient(chains.position)
-        if not np.allclose(now, log_prob, rtol=1e-4, atol=1e-3, equal_nan=True):
+        now, log_prob = self._origin(origin.points).log_prob, origin.log_prob
+        if not np.allclose(now, log_prob, rtol=1e-6, atol=1e-6, equal_nan=True):
             raise ValueError(
-                f"The log density at the chains of `resume` has changed by up to {np.nanmax(abs(now - log_prob)):.3g}, "
+                f"The log density at the starts of `resume` has changed by up to {np.nanmax(abs(now - log_prob)):.3g}, "
                 "so the model or its data differ. Start a new run."
             )
 

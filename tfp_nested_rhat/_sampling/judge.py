@@ -40,12 +40,17 @@ class Judge:
         broken = int(diagnosis.reason) > Status.LOCATION
         idle = np.asarray(run.chains.idle_steps)
         num_stuck = int(np.sum(idle >= min(run.num_steps, max(_MIN_IDLE_STEPS, run.num_steps // 2))))
+        if np.any(np.ptp(run.chains.position, axis=0) == 0):
+            # A constant *coordinate* is never so by construction: its steps are lost to rounding.
+            num_stuck = len(idle)
         check = Check(
             stage="draws" if drawing else "warmup",
             num_steps=run.num_steps,
             num_gradient_evals=run.num_gradient_evals,
             passed=bool(diagnosis.converged) and num_stuck == 0,
-            p_value=0.0 if broken else float(_agreement.any_of(np.float64(smallest), num_tests)),
+            p_value=0.0
+            if broken or diagnosis.used_classic_rule
+            else float(_agreement.any_of(np.float64(smallest), num_tests)),
             drift_p_value=math.nan,
             max_rhat=float(np.fmax.reduce(table["rhat"])),
             worst_quantity=self._names[_report.worst_first(table)[0]],
@@ -57,7 +62,7 @@ class Judge:
         return run._replace(history=(*run.history, check), diagnosis=diagnosis if drawing else None)
 
     def test_drift(self, run: Run, before: tf.Tensor) -> tuple[Run, tuple[str, ...]]:
-        """Compares the ensemble with an earlier snapshot. Notes the p-value on the latest check, and names what moved."""
+        """Notes on the latest check how the ensemble compares with an earlier snapshot, and names what moved."""
         each = drift_p_values(before, snapshot(run))
         corrected = _agreement.any_of(each, len(each)).numpy()
         drifting = [self._snapshot_names[i] for i in np.argsort(each) if not corrected[i] > DRIFT_LEVEL]
@@ -70,10 +75,12 @@ class Judge:
         if diagnosis is None:
             diagnosis = self._diagnose(run.chains.tally.moments, with_log_density=False)
         reason = Status(int(diagnosis.reason))
-        if run.history and run.history[-1].num_stuck_chains and reason is Status.OK:
+        if run.stage is not Stage.DONE and reason in (Status.OK, Status.TOO_SMALL):
+            reason = Status.UNCONFIRMED
+        elif run.history and run.history[-1].num_stuck_chains and reason is Status.OK:
             reason = Status.STUCK
-        elif reason is Status.OK and not (run.confirmed and run.stage is Stage.DONE):
-            reason = Status.DRIFTING if run.drifting and run.stage is Stage.DONE else Status.UNCONFIRMED
+        elif reason is Status.OK and not run.confirmed:
+            reason = Status.DRIFTING if run.drifting else Status.UNCONFIRMED
         diagnosis = diagnosis._replace(converged=tf.constant(reason is Status.OK), reason=tf.constant(reason.value))
         return map_quantities(lambda column: split_columns(column, self._like, 1), diagnosis)
 

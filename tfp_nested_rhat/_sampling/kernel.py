@@ -16,6 +16,8 @@ from tfp_nested_rhat._internals import LeapfrogIntegrator, get_innermost, replac
 
 ALWAYS_ADAPT = 2**31 - 1
 _TARGET_ACCEPT_PROB = 0.8
+# In the harmonic mean. A higher floor lets the step size outgrow stiff tails, which then fill too slowly.
+_MIN_ACCEPT_PROB = 0.001
 _MAX_LEAPFROG_STEPS = 1000
 # In units of the scales. Far from the posterior every step is accepted up to 2, where leapfrog makes no progress.
 _MAX_STEP_SIZE = 1.2
@@ -123,7 +125,7 @@ def _log_harmonic_mean(log_accept_prob: tf.Tensor, rejections: tf.Tensor) -> tf.
     """ChEES's "no chain left behind", bounded so that no one proposal or broken chain can take over."""
     dtype = log_accept_prob.dtype
     # A NaN or zero density often marks a wall, which chains hit at any step size.
-    floor = tf.where(log_accept_prob > -np.inf, tf.constant(0.01, dtype), tf.constant(0.5, dtype))
+    floor = tf.where(log_accept_prob > -np.inf, tf.constant(_MIN_ACCEPT_PROB, dtype), tf.constant(0.5, dtype))
     # A chain that keeps being rejected weighs more each time, until the step size suits it.
     ceiling = 0.5 ** tf.cast(tf.minimum(rejections, _PATIENCE) - 2, dtype)
     accept_prob = tf.minimum(tf.maximum(tf.exp(log_accept_prob), floor), ceiling)
@@ -148,13 +150,16 @@ def _retune(before: Any, after: Any, adapting: tf.Tensor) -> Any:
     grew, had_grown = (r.new_step_size >= get_innermost(r, "step_size") for r in (after, before))
     rate = tf.where(grew == had_grown, 1.8 * before.adaptation_rate, before.adaptation_rate / 2)
     step_size = tf.clip_by_value(after.new_step_size, 1e-12, _MAX_STEP_SIZE)
-    # The length follows the step size, so that freeing a stuck chain costs no extra gradients. Under one step it
-    # would have no effect, and so could not learn.
+    # The length follows the step size, so that freeing a stuck chain costs no extra gradients.
     length = after.inner_results.max_trajectory_length * (step_size / before.new_step_size)
+    # A stiff direction can trap ChEES at a few steps, so a floor rises with time until the length is one scale.
+    floor = tf.maximum(
+        step_size, tf.minimum(step_size * tf.cast(tf.minimum(after.step // 6, _MAX_LEAPFROG_STEPS), step_size.dtype), 1)
+    )
     return after._replace(
         adaptation_rate=tf.clip_by_value(rate, 0.02, 1.0),
         new_step_size=step_size,
-        inner_results=after.inner_results._replace(max_trajectory_length=tf.maximum(length, adapting * step_size)),
+        inner_results=after.inner_results._replace(max_trajectory_length=tf.maximum(length, adapting * floor)),
     )
 
 

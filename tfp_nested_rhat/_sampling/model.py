@@ -97,6 +97,8 @@ def call(fn: Callable[..., Any], state: Nest) -> Any:
 def _prior_sampler(model: Any) -> Callable[..., Nest] | None:
     if isinstance(model, tfp.distributions.Distribution):
         return model.sample
+    if hasattr(model, "start_distribution"):
+        return model.start_distribution.sample
     if hasattr(model, "prior_distribution"):
         return lambda *args, **kwargs: model.prior_distribution().sample(*args, **kwargs)
     return getattr(model, "sample_unpinned", None)

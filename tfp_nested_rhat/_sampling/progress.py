@@ -42,4 +42,4 @@ def _describe(run: Run) -> str:
     check = run.history[-1]
     if run.anchor is None or not check.passed:
         return f"warmup: not passing yet, largest R-hat {check.max_rhat:.4f}"
-    return f"warmup: passing, {min(margin_share(check, run.history[run.anchor.check_index]), 1):.0%} of the margin"
+    return f"warmup: passing, {min(margin_share(run.history[run.anchor.check_index :]), 1):.0%} of the margin"

@@ -67,7 +67,7 @@ def make_result(run: Run, diagnosis: Diagnosis) -> Result:
     if run.draws:
         draws = tf.nest.map_structure(lambda *blocks: tf.concat(blocks, axis=0), *run.draws)
         run = run._replace(draws=(draws,))
-    elif run.num_draws == 0:
+    elif run.settings.keep_draws:
         # Interrupted during warmup: all there is, is where the chains are.
         draws = tf.nest.map_structure(lambda x: x[None], run.last_draw)
     return Result(
@@ -84,8 +84,9 @@ def make_result(run: Run, diagnosis: Diagnosis) -> Result:
     )
 
 
-def concerns(result: Result, target_ess: float | None) -> Iterator[str]:
+def concerns(result: Result) -> Iterator[str]:
     """What a user must hear of before trusting a result."""
+    target_ess = result._run.settings.target_ess
     if not result.converged:
         yield " ".join(
             [

@@ -7,7 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_nested_rhat._diagnosis import Diagnosis
-from tfp_nested_rhat._sampling.ensemble import Chains, Draw
+from tfp_nested_rhat._sampling.ensemble import Chains, Draw, Origin
+from tfp_nested_rhat._sampling.settings import Settings
 from tfp_nested_rhat._sampling.stopping import Check
 
 
@@ -28,7 +29,9 @@ class Anchor(NamedTuple):
 
 
 class Run(NamedTuple):
+    settings: Settings
     seed: np.ndarray
+    origin: Origin
     chains: Chains
     last_draw: Draw
     warmup_limit: int

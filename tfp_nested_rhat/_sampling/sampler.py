@@ -99,7 +99,7 @@ class Sampler:
             wider than the posterior. They are optional if the model gives its shapes.
           seed: An integer or a pair of them. The same seed gives the same draws.
           resume: An earlier result to continue from, in place of start points and a seed. A converged run gains
-            `num_results` more draws; any other gets more warmup.
+            `num_results` more draws, and all are drawn anew if they then fail. Any other run gets more warmup.
         """
         if not tf.executing_eagerly():
             raise ValueError("`Sampler.run` decides in Python when to stop. Call it outside `tf.function`.")
@@ -113,7 +113,7 @@ class Sampler:
             except KeyboardInterrupt:
                 warnings.warn("Interrupted. The result holds every finished window.", ConvergenceWarning, stacklevel=2)
         result = make_result(run, stages.judge.final_diagnosis(run))
-        for concern in concerns(result, self._settings.target_ess):
+        for concern in concerns(result):
             warnings.warn(concern, ConvergenceWarning, stacklevel=2)
         return result
 

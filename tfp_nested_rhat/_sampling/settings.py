@@ -37,10 +37,11 @@ class Settings:
         self.tolerance, self.alpha = float(check_tolerance(self.tolerance)), float(check_alpha(self.alpha))
         if self.num_warmup_steps is not None:
             self.num_warmup_steps = check_count(self.num_warmup_steps, "num_warmup_steps", 1)
-        elif not is_testable(np.float64(self.num_superchains), np.float64(self.num_subchains)):
+        self.testable = bool(is_testable(np.float64(self.num_superchains), np.float64(self.num_subchains)))
+        if not self.testable and (self.num_warmup_steps is None or self.num_results < CLASSIC_MIN_DRAWS):
             raise ValueError(
                 f"`num_superchains={self.num_superchains}` and `num_subchains={self.num_subchains}` are too few to "
-                "tell when warmup is over. Use at least 4 of each, or fix `num_warmup_steps` and ask for at least "
+                "tell when warmup is over. Use 16 or so of each, or fix `num_warmup_steps` and ask for at least "
                 f"{CLASSIC_MIN_DRAWS} `num_results`."
             )
         ess = self.target_ess
@@ -54,6 +55,14 @@ class Settings:
     @property
     def warmup_budget(self) -> int:
         return self.num_warmup_steps or self.max_warmup_steps
+
+    def check_same_design(self, other: "Settings", source: str) -> None:
+        for name in ("num_superchains", "num_subchains", "keep_draws"):
+            if getattr(self, name) != getattr(other, name):
+                raise ValueError(
+                    f"{source} has `{name}={getattr(other, name)}`, but this sampler has {getattr(self, name)}. Use "
+                    "the same value, or start a new run."
+                )
 
     def draws_that_fit(self, bytes_per_draw: int) -> float:
         """Joining the draws at the end takes their size again."""

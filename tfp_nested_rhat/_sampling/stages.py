@@ -27,7 +27,8 @@ class Stages:
         self._max_draws = min(settings.max_num_results, settings.draws_that_fit(size))
 
     def start(self, start_points: Nest, seed: np.ndarray) -> Run:
-        return Run(seed, *self._ensemble.start(start_points, seed), warmup_limit=self._settings.warmup_budget)
+        chains, draw, origin = self._ensemble.start(start_points, seed)
+        return Run(self._settings, seed, origin, chains, draw, warmup_limit=self._settings.warmup_budget)
 
     def next(self, run: Run) -> Run:
         if run.stage is Stage.ADAPTING:
@@ -36,7 +37,9 @@ class Stages:
 
     def reopen(self, run: Run) -> Run:
         """Gives a finished run more to do: more draws if it converged, and otherwise more warmup."""
-        self._ensemble.check_fits(run.chains, run.last_draw.stats["lp"])
+        self._settings.check_same_design(run.settings, "`resume`")
+        self._ensemble.check_fits(run.chains, run.origin)
+        run = run._replace(settings=self._settings)
         if run.stage is not Stage.DONE:
             return run
         run = run._replace(warmup_limit=run.num_warmup_steps + self._settings.warmup_budget)
@@ -56,7 +59,7 @@ class Stages:
             return run
         if run.anchor is None:
             return _anchored(run)
-        has_margin = stopping.margin_share(check, run.history[run.anchor.check_index]) >= 1
+        has_margin = stopping.margin_share(run.history[run.anchor.check_index :]) >= 1
         run, drifting = self.judge.test_drift(run, run.anchor.snapshot)
         if drifting:
             return _anchored(run)._replace(drifting=drifting)
@@ -81,7 +84,7 @@ class Stages:
         if self._settings.num_warmup_steps is None:
             num_steps = min(num_steps, stopping.window_length(run.history))
         run = self._advance(run, num_steps, clear=True)
-        return run._replace(stage=Stage.DRAWING, draws_wanted=self._settings.num_results)
+        return run._replace(stage=Stage.DRAWING, draws_wanted=max(run.draws_wanted, self._settings.num_results))
 
     def _draw(self, run: Run) -> Run:
         if run.num_draws < run.draws_wanted:
@@ -93,13 +96,8 @@ class Stages:
             run = run._replace(confirmed=not drifting, drifting=drifting, anchor=None)
 
         failed = stopping.clearly_failed(check, settings.alpha)
-        if (
-            settings.target_ess
-            and run.diagnosis is not None
-            and run.confirmed
-            and not failed
-            and run.num_draws < self._max_draws
-        ):
+        hopeful = run.confirmed and not (failed and settings.testable)
+        if settings.target_ess and run.diagnosis is not None and hopeful and run.num_draws < self._max_draws:
             shortfall = settings.target_ess / min_ess(run.diagnosis)
             if shortfall > 1:
                 wanted = math.ceil(run.num_draws * min(shortfall * _ESS_HEADROOM, 10))

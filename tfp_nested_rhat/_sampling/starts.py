@@ -9,7 +9,7 @@ import tensorflow_probability as tfp
 
 from tfp_nested_rhat._sampling.target import Target
 
-# The spread added to each unconstrained coordinate. A model without a prior to draw from gets this alone.
+# The spread added to each unconstrained coordinate, unless the prior's own is smaller.
 _NOISE = 2.0
 _NUM_HALVINGS = 12
 # How many times worse than a point near the origin a prior draw may be.
@@ -22,14 +22,16 @@ def draw_start_points(target: Target, num_superchains: int, seed: tf.Tensor) -> 
     A vague prior gives points from which no chain returns, so each is halved until its density is reasonable.
     """
     prior_seed, noise_seed = tfp.random.split_seed(seed)
-    noise = tf.random.stateless_normal([num_superchains, target.size], noise_seed, 0, _NOISE, target.dtype)
-    prior = tf.zeros_like(noise)
+    prior = tf.zeros([num_superchains, target.size], target.dtype)
     if target.model.sample_prior is not None:
         with contextlib.suppress(NotImplementedError), warnings.catch_warnings():
             # TFP warns of the speed of sampling a joint distribution, which happens once here.
             warnings.filterwarnings("ignore", "Saw Tensor seed")
             prior = target.unconstrain(target.model.sample_prior(num_superchains, seed=prior_seed))
     prior = tf.where(tf.math.is_finite(prior), prior, tf.zeros_like(prior))
+    spread = tf.math.reduce_std(prior, axis=0)
+    spread = tf.where((spread > 0) & (spread < _NOISE), spread, tf.constant(_NOISE, target.dtype))
+    noise = spread * tf.random.stateless_normal(prior.shape, noise_seed, dtype=target.dtype)
 
     shrink = tf.constant(0.5 ** np.arange(_NUM_HALVINGS)[:, None, None], target.dtype)
     candidates = tf.concat([prior * shrink + noise, noise * shrink, prior[None]], axis=0)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 # The first pass comes too early: the test cannot resolve a nonstationary variance that still biases the mean. That
 # variance decays exponentially, so the verdict must go on holding while the work grows by this factor.
 _MARGIN = 2.0
+# Divergences mark tails that are too stiff for the step size. Those fill slowly, and too evenly for the test to see.
+_MARGIN_WITH_DIVERGENCES = 3.5
 # Each window adds this share to the work done so far.
 _WINDOW_GROWTH = 0.2
 _MIN_WINDOW, _MAX_WINDOW = 3, 100
@@ -24,7 +26,7 @@ class Check(NamedTuple):
     """Per chain, so far."""
     passed: bool
     p_value: float
-    """For the whole model: the smallest p-value, corrected for their number. NaN under the classic rule."""
+    """For the whole model: the smallest p-value, corrected for their number. It is 0 if the test cannot be made."""
     drift_p_value: float
     """Against "the ensemble is where it was when the checks began to pass". NaN where that was not tested."""
     max_rhat: float
@@ -55,6 +57,8 @@ def clearly_failed(check: Check, alpha: float) -> bool:
     return not check.passed and (check.num_stuck_chains > 0 or not check.p_value > alpha / _CLEAR_FAILURE)
 
 
-def margin_share(check: Check, first_pass: Check) -> float:
-    """How much of the required work has been done since `first_pass`."""
-    return (work(check) / work(first_pass) - 1) / (_MARGIN - 1)
+def margin_share(since_first_pass: tuple[Check, ...]) -> float:
+    """How much of the required work has been done."""
+    first, *later = since_first_pass
+    margin = _MARGIN_WITH_DIVERGENCES if any(check.num_divergences for check in later) else _MARGIN
+    return (work(since_first_pass[-1]) / work(first) - 1) / (margin - 1)

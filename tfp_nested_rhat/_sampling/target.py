@@ -61,10 +61,15 @@ class Target:
     def value_and_gradient(self, position: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return self._weighted(position, tf.ones([self.num_chains], self.dtype))
 
-    def mixes_chains(self, position: tf.Tensor) -> bool:
-        """Whether the first chain's density depends on the other chains."""
-        _, gradient = self._weighted(position, tf.one_hot(0, self.num_chains, dtype=self.dtype))
-        return bool(tf.reduce_any(tf.abs(gradient[1:]) > 0))
+    def probe(self, position: tf.Tensor) -> tf.Tensor:
+        """The log density, after making sure that the first chain's does not depend on the others."""
+        value, gradient = self._weighted(position, tf.one_hot(0, self.num_chains, dtype=self.dtype))
+        if tf.reduce_any(tf.abs(gradient[1:]) > 0):
+            raise ValueError(
+                "The log density of `model` for one chain depends on other chains. Keep the first axis out of every "
+                "sum and broadcast; for a joint distribution, use its `AutoBatched` form."
+            )
+        return value
 
     def _trace_gradient(self, position: tf.Tensor, weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         free = split_columns(position, self._free, 1)
