@@ -45,7 +45,9 @@ def from_gym(model, **options):
 
 
 def from_paper(model):
-    return from_gym(model, starts=lambda rng, k: model.start_distribution.sample(k, seed=rng.integers(2**31, size=2)))
+    return from_gym(
+        model, starts=lambda rng, k: model.start_distribution.sample(k, seed=rng.integers(2**31, size=2).tolist())
+    )
 
 
 def rosenbrock():

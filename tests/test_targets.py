@@ -134,7 +134,7 @@ def test_german_credit_as_people_save_it(german, tmp_path, form):
     ("damage", "message"),
     [
         (lambda _: b"A11 6 A34 A43 1169\n", "non-numeric `german.data`"),
-        (lambda data: data[:5000], "values on line .* cut off"),
+        (lambda data: data[:5040], "values on line .* cut off"),
         (lambda data: b"\n".join(data.splitlines()[:900]), "900 rows .* cut off"),
         (lambda _: b"", "0 rows"),
         (lambda _: b"<html>Not found</html>", "'<html>Not' on line 1"),

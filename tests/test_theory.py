@@ -56,8 +56,8 @@ def test_corollary_3_4(m):
     ess = n**2 / np.exp(-lag * abs(np.subtract.outer(np.arange(n), np.arange(n)))).sum()
     ratio = diagnose(0, 1.0, m, [30] + [lag] * (n - 1)).rhat ** 2 - 1
     bound = theory.stationary_rhat_bound(m, n, ess) ** 2 - 1
-    # The exact value has ESS - 1/N where the bound has ESS + 1/N.
-    assert_mean(ratio, bound * (ess + 1 / n) / (ess - 1 / n))
+    # The exact value has ESS - 1/N, or ESS - 1 for one subchain, where the bound has ESS + 1/N.
+    assert_mean(ratio, bound * (ess + 1 / n) / (ess - (1 / n if m > 1 else 1)))
 
 
 def test_corollary_3_9_is_where_both_limits_are_met_at_once():
