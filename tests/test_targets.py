@@ -147,6 +147,12 @@ def test_damaged_german_credit(german, tmp_path, damage, message):
         nr.targets.german_credit(tmp_path / "copy")
 
 
+def test_german_credit_as_numpy_saves_it(german, tmp_path):
+    np.savetxt(tmp_path / "copy", np.loadtxt(german))
+    found, expected = (nr.targets.german_credit(p).log_likelihood(tf.ones(25)) for p in (tmp_path / "copy", german))
+    assert found == expected
+
+
 def test_german_credit_through_the_gyms_loader(german, monkeypatch):
     rows = [{"features": row[:-1], "label": 2 - row[-1]} for row in np.loadtxt(german)]
     datasets = types.SimpleNamespace(load=lambda _: {"train": rows}, as_numpy=lambda x: x)

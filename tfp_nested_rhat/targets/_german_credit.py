@@ -67,8 +67,8 @@ def _read(path: Path) -> np.ndarray:
         cells = re.findall(r"""[^\s,;"'\x1a]+""", line)
         if cells and re.fullmatch(r"A1\d", cells[0]):
             raise refuse(f"has codes such as {cells[0]!r}, so it is the non-numeric `german.data`")
-        if wrong := [cell for cell in cells if not re.fullmatch(r"\+?\d{1,9}(\.0*)?", cell)]:
-            raise refuse(f"has {wrong[0][:40]!r} on line {number}, where a whole number belongs")
+        if wrong := [cell for cell in cells if not re.fullmatch(r"\+?\d+(\.\d*)?([eE][+-]?\d+)?", cell)]:
+            raise refuse(f"has {wrong[0][:40]!r} on line {number}, where a count or a code belongs")
         if cells and len(cells) != _NUM_COLUMNS:
             raise refuse(f"has {len(cells)} values on line {number} and not {_NUM_COLUMNS}, so it may be cut off")
         if cells:
