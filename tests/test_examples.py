@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -27,3 +28,8 @@ def test_paper_at_a_tiny_scale_and_resumed(outside_data, tmp_path):
     assert run("paper/reproduce.py", *arguments) == first
     assert lost.exists()
     assert [path.stat().st_mtime_ns for path in kept] == written
+
+
+def test_pipeline(tmp_path):
+    assert "'converged'" in run("pipeline.py", tmp_path)
+    assert all(json.loads((tmp_path / f"day_{day}.json").read_text())["converged"] for day in range(2))

@@ -8,7 +8,8 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from tfp_nested_rhat._diagnosis import Diagnosis
+from tfp_nested_rhat._diagnosis import Diagnosis, NotConvergedError
+from tfp_nested_rhat._export import tensorboard_callback
 from tfp_nested_rhat._kernels import chees_hmc
 from tfp_nested_rhat._local import local_nested_rhat
 from tfp_nested_rhat._multivariate import multivariate_nested_rhat
@@ -21,6 +22,7 @@ from tfp_nested_rhat._stored import diagnose, nested_rhat
 from tfp_nested_rhat._superchains import init_superchains
 
 if TYPE_CHECKING:
+    from tfp_nested_rhat import plots as plots
     from tfp_nested_rhat import targets as targets
     from tfp_nested_rhat import theory as theory
 
@@ -30,6 +32,7 @@ __all__ = [
     "ConvergenceWarning",
     "Diagnosis",
     "NestedRhatReducer",
+    "NotConvergedError",
     "Result",
     "Sampler",
     "Status",
@@ -41,11 +44,12 @@ __all__ = [
     "nested_rhat",
     "nested_rhat_threshold",
     "sample",
+    "tensorboard_callback",
 ]
 
 
 def __getattr__(name: str) -> ModuleType:
     """Imports the outer modules on first use."""
-    if name not in ("targets", "theory"):
+    if name not in ("plots", "targets", "theory"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return importlib.import_module(f"{__name__}.{name}")

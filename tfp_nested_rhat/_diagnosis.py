@@ -1,11 +1,12 @@
 """The verdict as users hold it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from tfp_nested_rhat import _report
+from tfp_nested_rhat import _export, _report
+from tfp_nested_rhat._internals import in_xla
 from tfp_nested_rhat._nests import Nest
 
 
@@ -51,6 +52,23 @@ class Diagnosis(NamedTuple):
     tolerance: tf.Tensor
     alpha: tf.Tensor
 
+    def require_converged(self) -> None:
+        """Raises `NotConvergedError` unless converged. In a graph it is an assertion, which XLA would drop."""
+        if tf.is_symbolic_tensor(self.converged):
+            if in_xla():
+                raise ValueError("XLA drops assertions. Return the diagnosis, and call `require_converged` outside.")
+            tf.debugging.Assert(self.converged, ["Not converged. The `Status` code is", self.reason])
+        elif not self.converged:
+            raise NotConvergedError(self)
+
+    def to_pandas(self) -> Any:
+        """A `DataFrame` with one row per quantity. It needs the `pandas` extra."""
+        return _export.to_pandas(self)
+
+    def to_json(self) -> str:
+        """Strict JSON: the scalar fields, `message`, and `quantities` as a list. NaN and infinity become null."""
+        return _export.to_json(self)
+
     def __repr__(self) -> str:
         if not _report.has_values(self):
             return f"Diagnosis({self._asdict()})"
@@ -62,6 +80,14 @@ class Diagnosis(NamedTuple):
     def __bool__(self) -> bool:
         """A tuple is always true, which would make `if diagnose(...)` a false "converged"."""
         return bool(self.converged)
+
+
+class NotConvergedError(RuntimeError):
+    """Raised by `require_converged`. Its message is the printed `diagnosis`."""
+
+    def __init__(self, diagnosis: Diagnosis) -> None:
+        super().__init__(diagnosis)
+        self.diagnosis = diagnosis
 
 
 def map_quantities(fn: Callable[[Nest], Nest], diagnosis: Diagnosis) -> Diagnosis:

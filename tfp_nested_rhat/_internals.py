@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.python.ops import control_flow_util
 from tensorflow_probability.python.internal import unnest
 from tensorflow_probability.python.mcmc.internal import leapfrog_integrator
 
@@ -11,6 +12,10 @@ nest = tf.__internal__.nest
 # These reach a named field of kernel results, however deeply the kernels are nested.
 get_innermost, replace_innermost = unnest.get_innermost, unnest.replace_innermost
 LeapfrogIntegrator = leapfrog_integrator.SimpleLeapfrogIntegrator
+
+
+def in_xla() -> bool:
+    return control_flow_util.GraphOrParentsInXlaContext(tf.compat.v1.get_default_graph())
 
 
 def with_autograph(fn: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,9 +9,9 @@ import tensorflow as tf
 
 from tfp_nested_rhat import _agreement, _ranks, _statistic
 from tfp_nested_rhat._arguments import check_tolerance
+from tfp_nested_rhat._draws import read_draws
 from tfp_nested_rhat._graphs import map_columns, plain_python
 from tfp_nested_rhat._nests import Nest, join_columns, shape_of, split_columns
-from tfp_nested_rhat._stored import read_draws
 
 _QUANTILES = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99)
 

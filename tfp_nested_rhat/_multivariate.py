@@ -7,9 +7,9 @@ import tensorflow as tf
 
 from tfp_nested_rhat import _moments, _statistic
 from tfp_nested_rhat._arguments import check_count, require
+from tfp_nested_rhat._draws import read_draws
 from tfp_nested_rhat._graphs import graph_when_eager, plain_python
 from tfp_nested_rhat._nests import Nest, join_columns, shape_of, split_columns
-from tfp_nested_rhat._stored import read_draws
 
 # Directions with less than this share of the largest variance are exact constraints, such as a simplex's sum.
 _NULL_VARIANCE = 1e-12

@@ -55,6 +55,10 @@ def variable_names(structure: Nest) -> list[str]:
     ]
 
 
+def by_name(structure: Nest) -> dict[str, Any]:
+    return dict(zip(variable_names(structure), tf.nest.flatten(structure), strict=True))
+
+
 def join_columns(structure: Nest, batch_ndims: int) -> tf.Tensor:
     """Lays all parts side by side, as `[batch..., d]`. Parts of different dtypes become float64."""
     parts = tf.nest.flatten(structure)

@@ -91,17 +91,17 @@ def headline(diagnosis: "Diagnosis") -> str:
 
 def listed(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MAX_NAMES:,} more" if len(names) > _MAX_NAMES else ""
-    return ", ".join(map(_printable, names[:_MAX_NAMES])) + more
+    return ", ".join(map(printable, names[:_MAX_NAMES])) + more
 
 
-def _printable(name: str) -> str:
+def printable(name: str) -> str:
     """A name that cannot break a line or steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
 
 
 def _names(diagnosis: "Diagnosis", indices: np.ndarray) -> list[str]:
     names = quantity_names(diagnosis.rhat)
-    return [_printable(names[i]) for i in indices]
+    return [printable(names[i]) for i in indices]
 
 
 def _rows(diagnosis: "Diagnosis") -> list[list[str]]:

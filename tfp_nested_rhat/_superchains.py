@@ -13,6 +13,7 @@ from tfp_nested_rhat._nests import Array, Nest, map_arrays, part_names, shape_of
 
 # With fewer chains than this, a warm discrete state often forms a repeating pattern by chance.
 _MIN_DISCRETE_CHAINS = 16
+_AXIS_HINT = "Stored draws are read as [draws, chains, ...]; for ArviZ's order pass `chain_axis=0, draw_axis=1`."
 
 
 @plain_python
@@ -84,7 +85,7 @@ def count_subchains(chain_shape: list[Any], num_superchains: Any) -> Any:
     require(
         (num_chains % num_superchains == 0) & (num_chains > 0),
         "The number of chains, {}, is not a positive multiple of `num_superchains`, {}. Build the start "
-        "state with `init_superchains`, and keep stored draws in the order [draws, chains, ...].",
+        f"state with `init_superchains`. {_AXIS_HINT}",
         num_chains,
         num_superchains,
     )
@@ -104,8 +105,7 @@ def order_by_superchain(superchain_ids: Any, num_chains: Any) -> tuple[Array, An
     num_ids, num_superchains = shape_of(index)[0], shape_of(sizes)[0]
     require(
         num_ids == num_chains,
-        "`superchain_ids` has {} labels for {} chains. Give one label to each chain, and keep stored draws "
-        "in the order [draws, chains, ...].",
+        "`superchain_ids` has {} labels for {} chains. Give one label to each chain. " + _AXIS_HINT,
         num_ids,
         num_chains,
     )

@@ -62,7 +62,7 @@ def min_start_variance(
 
 def classic_squared_bias(time: ArrayLike, start_bias: ArrayLike) -> _Floats:
     """The squared bias of one chain's average over `time`, with no warmup (Appendix B)."""
-    return np.square(start_bias * _averages(_positive(time, "time"))[0])
+    return np.square(start_bias) * _averages(_positive(time, "time"))[0] ** 2
 
 
 def classic_variance_ratio(time: ArrayLike, start_bias: ArrayLike, start_variance: ArrayLike) -> _Floats:

@@ -11,7 +11,7 @@ import tensorflow_probability as tfp
 
 from tfp_nested_rhat import _moments
 from tfp_nested_rhat._internals import get_innermost
-from tfp_nested_rhat._nests import Nest, join_columns, variable_names
+from tfp_nested_rhat._nests import Nest, by_name, join_columns, variable_names
 from tfp_nested_rhat._sampling.kernel import ALWAYS_ADAPT
 from tfp_nested_rhat._sampling.model import call
 from tfp_nested_rhat._sampling.starts import check_start_points, draw_start_points
@@ -196,7 +196,7 @@ def monitored(draw: Draw) -> Nest:
     """The quantities that a run diagnoses: the state, or a dict of its variables and the derived ones."""
     if not draw.derived:
         return draw.state
-    return dict(zip(variable_names(draw.state), tf.nest.flatten(draw.state), strict=True)) | draw.derived
+    return by_name(draw.state) | draw.derived
 
 
 def _columns(draw: Draw) -> tf.Tensor:

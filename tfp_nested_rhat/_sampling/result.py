@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tfp_nested_rhat import _report
+from tfp_nested_rhat import _export, _report
 from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._nests import Nest
+from tfp_nested_rhat._sampling.ensemble import Draw, monitored
 from tfp_nested_rhat._sampling.judge import min_ess
 from tfp_nested_rhat._sampling.run import Run
 from tfp_nested_rhat._sampling.stopping import Check
@@ -48,6 +49,24 @@ class Result:
     @property
     def converged(self) -> bool:
         return bool(self.diagnosis.converged)
+
+    def require_converged(self) -> "Result":
+        """Returns this result if it converged, and otherwise raises `NotConvergedError` with its diagnosis."""
+        self.diagnosis.require_converged()
+        return self
+
+    def to_arviz(self) -> Any:
+        """`InferenceData` under ArviZ 0.x and a `DataTree` under 1.x, with a `superchain` coordinate on `chain`."""
+        return _export.to_arviz(self)
+
+    def _monitored(self) -> Nest:
+        """The draws, in the structure of the diagnosis."""
+        if self.draws is None:
+            raise ValueError("This result has no draws, because of `keep_draws=False`. Sample again with it true.")
+        return monitored(Draw(self.draws, self.derived or {}, {}))
+
+    def __bool__(self) -> bool:
+        return self.converged
 
     def __repr__(self) -> str:
         return f"{self.diagnosis}\n{self._cost()}"

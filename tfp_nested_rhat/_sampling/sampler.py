@@ -16,6 +16,7 @@ from tfp_nested_rhat._sampling.result import ConvergenceWarning, Result, concern
 from tfp_nested_rhat._sampling.run import Run, Stage
 from tfp_nested_rhat._sampling.settings import Settings, read_seed
 from tfp_nested_rhat._sampling.stages import Stages
+from tfp_nested_rhat._sampling.stopping import Check
 from tfp_nested_rhat._sampling.target import Target
 
 
@@ -45,6 +46,7 @@ class Sampler:
       alpha: As for `diagnose`.
       jit_compile: Whether to try XLA.
       progress: Whether to show a progress bar. By default it shows in terminals and notebooks, but not in logs.
+      callback: Called with each new entry of the history, such as `tensorboard_callback(log_dir)`.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class Sampler:
         alpha: float = 0.05,
         jit_compile: bool = True,
         progress: bool | None = None,
+        callback: Callable[[Check], None] | None = None,
     ) -> None:
         if not callable(kernel):
             raise ValueError(
@@ -88,7 +91,7 @@ class Sampler:
         self._make_ensemble = lambda target: Ensemble(
             target, kernel, derived_fn, self._settings.num_superchains, self._settings.num_subchains, jit_compile
         )
-        self._progress = progress
+        self._progress, self._callback = progress, callback
         self._built: dict[str, Stages] = {}
 
     def run(self, start_points: Nest = None, *, seed: Any = None, resume: Result | None = None) -> Result:
@@ -108,7 +111,9 @@ class Sampler:
             try:
                 while run.stage is not Stage.DONE:
                     show(run)
-                    run = stages.next(run)
+                    num_checks, run = len(run.history), stages.next(run)
+                    if self._callback and len(run.history) > num_checks:
+                        self._callback(run.history[-1])
                 show(run)
             except KeyboardInterrupt:
                 warnings.warn("Interrupted. The result holds every finished window.", ConvergenceWarning, stacklevel=2)

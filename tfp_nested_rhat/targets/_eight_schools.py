@@ -25,10 +25,7 @@ def eight_schools() -> gym.targets.Model:
         effects = x["avg_effect"][..., None] + tf.exp(x["log_stddev"])[..., None] * x["std_school_effects"]
         return prior.log_prob(x) + tf.reduce_sum(tfd.Normal(effects, _ERRORS).log_prob(_EFFECTS), axis=-1)
 
-    mean, stddev = (
-        {name: x[part] for name, part in zip(sorted(prior.dtype), (0, 1, slice(2, None)), strict=True)}
-        for x in _moments()
-    )
+    mean, stddev = ({"avg_effect": x[0], "log_stddev": x[1], "std_school_effects": x[2:]} for x in _moments())
     model = DensityModel("Eight Schools", log_prob, prior.event_shape, mean=mean, standard_deviation=stddev)
     return with_start(model, prior, 1.0)
 

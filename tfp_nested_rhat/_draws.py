@@ -1,0 +1,120 @@
+"""Reading stored draws: their type, their axes and their grouping."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tfp_nested_rhat import _labelled, _moments, _superchains
+from tfp_nested_rhat._arguments import check_count, require
+from tfp_nested_rhat._nests import Array, Nest, map_arrays
+
+
+class Draws(NamedTuple):
+    """Stored draws whose shapes and grouping have been checked."""
+
+    values: Nest
+    """Arrays of shape `[N, chain axes..., ...]`, not copied."""
+    chain_ndims: int
+    order: tf.Tensor | None
+    """The order of chains that makes each superchain contiguous, if they are not so already."""
+    num_superchains: Any
+
+    def group(self, x: tf.Tensor, axis: int) -> tf.Tensor:
+        """Makes the chain axes of `x`, which start at `axis`, one axis in superchain order."""
+        x = _superchains.merge_axes(x, axis, self.chain_ndims)
+        return x if self.order is None else tf.gather(x, self.order, axis=axis)
+
+    def tensors(self) -> Nest:
+        """Float tensors of shape `[N, K * M, ...]`."""
+
+        def convert(x: Array) -> tf.Tensor:
+            dtype = _moments.working_dtype(x.dtype)
+            x = x.astype(dtype.as_numpy_dtype, copy=False) if isinstance(x, np.ndarray) else tf.cast(x, dtype)
+            return self.group(tf.convert_to_tensor(x), 1)
+
+        return tf.nest.map_structure(convert, self.values)
+
+    def moments(self) -> _moments.Moments:
+        count, *fields = _moments.of_draws(self.values)
+        return _moments.Moments(count, *tf.nest.map_structure(lambda x: self.group(x, 0), fields))
+
+
+def read_draws(
+    chains_states: Nest,
+    num_superchains: Any,
+    superchain_ids: Any = None,
+    independent_chain_ndims: int = 1,
+    draw_axis: int | None = None,
+    chain_axis: int | None = None,
+) -> Draws:
+    chain_ndims = check_count(independent_chain_ndims, "independent_chain_ndims", 1)
+    chains_states = _labelled.unwrap(chains_states)
+    values = map_arrays(lambda x: _order_axes(x, draw_axis, chain_axis, chain_ndims), chains_states)
+    if num_superchains is None and superchain_ids is None:
+        superchain_ids = _labelled.superchain_ids(tf.nest.flatten(chains_states))
+    num_draws, *chain_shape = _superchains.common_shape(values, "chains_states", ["draws"] + ["chains"] * chain_ndims)
+    require(num_draws > 0, "`chains_states` has {} draws per chain. Pass at least one.", num_draws)
+
+    order = None
+    if superchain_ids is not None:
+        if num_superchains is not None:
+            raise ValueError(
+                f"Both `superchain_ids` and `num_superchains={num_superchains}` were given. Pass only one."
+            )
+        chain_shape = [math.prod(chain_shape)]
+        order, num_superchains = _superchains.order_by_superchain(superchain_ids, chain_shape[0])
+    elif num_superchains is None and chain_ndims == 1:
+        raise ValueError(
+            "Neither `num_superchains` nor `superchain_ids` was given. Pass one of them to say which chains "
+            "share a start point, or `independent_chain_ndims=2` for draws of shape [N, K, M, ...]. An xarray object "
+            "may have a 'superchain' coordinate instead."
+        )
+    num_superchains = _superchains.check_num_superchains(chain_shape[0] if num_superchains is None else num_superchains)
+    num_subchains = _superchains.count_subchains(chain_shape, num_superchains)
+    require(
+        num_draws + num_subchains > 2,
+        "`chains_states` has one draw per chain and one chain in each of its {} superchains, so no variance "
+        "within a superchain can be measured. Use more draws, or more subchains.",
+        num_superchains,
+    )
+    return Draws(values, chain_ndims, order, num_superchains)
+
+
+def _as_array(x: Any) -> Array:
+    """A NumPy view of whatever is in host memory already, and otherwise a tensor."""
+    if tf.is_tensor(x):
+        x = tf.convert_to_tensor(x)
+        if tf.is_symbolic_tensor(x) or "CPU" not in x.device:
+            return x
+    if np.ma.is_masked(x):
+        return x.astype(np.result_type(x.dtype, np.float32)).filled(np.nan)
+    array = np.asarray(x)
+    if array.dtype.kind in "OSUMm":
+        raise ValueError(
+            f"`chains_states` must hold real numbers, but has a {type(x).__name__} of dtype {array.dtype}. "
+            "Convert it to a numeric array."
+        )
+    return array
+
+
+def _order_axes(x: Any, draw_axis: int | None, chain_axis: int | None, chain_ndims: int) -> Array:
+    """Puts the draws first and the chains next. An axis that is not given is the first one left."""
+    if draw_axis is None and chain_axis is None:
+        return _as_array(_labelled.draws_first(x) if _labelled.is_labelled(x) else x)
+    given = f"`draw_axis={draw_axis}` and `chain_axis={chain_axis}`"
+    if _labelled.is_labelled(x):
+        raise ValueError(f"{given} do not apply to an xarray object, whose axes have names. Leave them out.")
+    x = _as_array(x)
+    axes = list(range(len(x.shape)))
+    try:
+        draw = [] if draw_axis is None else [axes[draw_axis]]
+        start = next(a for a in axes if a not in draw) if chain_axis is None else axes[chain_axis]
+        chains = [axes[start + i] for i in range(chain_ndims)]
+        draw = draw or [next(a for a in axes if a not in chains)]
+        for axis in draw + chains:
+            axes.remove(axis)
+    except (IndexError, StopIteration, TypeError, ValueError):
+        raise ValueError(f"{given} must be different axes of `chains_states`, of shape {x.shape}.") from None
+    return (np.transpose if isinstance(x, np.ndarray) else tf.transpose)(x, draw + chains + axes)
