@@ -1,6 +1,7 @@
 """Checks on scalar arguments, sizes and functions."""
 
 import inspect
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,12 @@ def check_count(value: Any, name: str, minimum: int, remedy: str = "") -> Any:
     if isinstance(known, bool) or not isinstance(known, numbers.Integral) or int(known) < minimum:
         raise ValueError(message.format(repr(known) if isinstance(known, str) else known))
     return int(known)
+
+
+def check_amount(value: Any, name: str) -> float:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
+        raise ValueError(f"`{name}` must be a finite number that is not negative, but is {value!r}.")
+    return float(value)
 
 
 def check_tolerance(tolerance: Any) -> tf.Tensor:

@@ -55,6 +55,11 @@ def variable_names(structure: Nest) -> list[str]:
     ]
 
 
+def path_names(structure: Nest) -> list[str]:
+    """A name such as `shards/0/position` for each tensor, those inside composite tensors included."""
+    return ["/".join(map(str, path)) for path in _internals.nest.yield_flat_paths(structure, expand_composites=True)]
+
+
 def by_name(structure: Nest) -> dict[str, Any]:
     return dict(zip(variable_names(structure), tf.nest.flatten(structure), strict=True))
 

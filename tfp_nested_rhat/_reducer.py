@@ -1,8 +1,10 @@
 """Nested R-hat of draws that are never stored."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
@@ -10,7 +12,8 @@ from tfp_nested_rhat import _moments, _statistic, _superchains, _verdict
 from tfp_nested_rhat._arguments import check_count, sole_parameter
 from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._graphs import plain_python
-from tfp_nested_rhat._nests import Nest, map_arrays, part_names
+from tfp_nested_rhat._nests import Nest, join_columns, map_arrays, part_names
+from tfp_nested_rhat._replicas import Replicas
 
 
 class NestedRhatReducerState(NamedTuple):
@@ -94,6 +97,45 @@ class NestedRhatReducer(tfp.experimental.mcmc.Reducer):
     def diagnose(self, state: NestedRhatReducerState, *, tolerance: float = 1e-4, alpha: float = 0.05) -> Diagnosis:
         """Returns the verdict on the draws so far, as `diagnose` would."""
         return _verdict.diagnose_moments(state.moments, self.num_superchains, tolerance, alpha)
+
+    def merge(
+        self, states: Any, *, strategy: tf.distribute.Strategy | None = None
+    ) -> tuple["NestedRhatReducer", NestedRhatReducerState]:
+        """Joins the superchains of separate runs of this reducer, each with its own start points and seed.
+
+        Args:
+          states: A sequence of final states, or with `strategy`, the state that `strategy.run` returned.
+          strategy: Gathers from all its replicas. Every worker must then make this call, outside `tf.function`.
+
+        Returns:
+          A reducer for all the superchains, and its state, to `finalize` or `diagnose`.
+        """
+        replicas = Replicas(strategy)
+        if strategy is not None:
+            states = strategy.experimental_local_results(states)
+        if not (isinstance(states, Sequence) and states and all(hasattr(state, "moments") for state in states)):
+            raise ValueError(
+                f"`states` must be a list of this reducer's states, but is a {type(states).__name__}. For the result "
+                "of `strategy.run`, pass `strategy=` too."
+            )
+        shapes = {str(tf.nest.map_structure(lambda x: tuple(x.shape), state.moments.origin)) for state in states}
+        if len(shapes) > 1:
+            raise ValueError(f"`states` have different shapes: {sorted(shapes)}. Run every job with one design.")
+
+        def join(nests: list[Nest]) -> Nest:
+            return replicas.gather(nests) if strategy else tf.nest.map_structure(lambda *x: tf.concat(x, 0), *nests)
+
+        counts = join([tf.reshape(state.moments.count, [1]) for state in states]).numpy()
+        if counts.min() != counts.max():
+            raise ValueError(f"`states` have seen different numbers of draws: {counts}. Take as many in every job.")
+        fields = join([state.moments[1:] for state in states])
+        runs = np.split(join_columns(fields, 1).numpy(), len(counts))
+        if counts[0] and len({run.tobytes() for run in runs}) < len(runs):
+            raise ValueError("Two of `states` are identical. Give each job or replica its own seed and start points.")
+        merged = copy.copy(self)
+        merged.num_superchains = self.num_superchains * len(counts)
+        moments = _moments.Moments(tf.constant(counts[0]), *fields)
+        return merged, NestedRhatReducerState(tf.convert_to_tensor(states[0].step), moments)
 
     def _count_subchains(self, state: Nest, name: str) -> Any:
         chain_shape = _superchains.common_shape(state, name, ["chains"] * self.independent_chain_ndims)

@@ -1,51 +1,23 @@
-"""All the chains, and the one compiled function that advances them."""
+"""All the chains of a run. Each replica holds whole superchains, and they meet only between windows."""
 
-import functools
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_probability as tfp
 
-from tfp_nested_rhat import _moments
-from tfp_nested_rhat._internals import get_innermost
-from tfp_nested_rhat._nests import Nest, by_name, join_columns, variable_names
-from tfp_nested_rhat._sampling.kernel import ALWAYS_ADAPT
-from tfp_nested_rhat._sampling.model import call
+from tfp_nested_rhat._moments import Moments
+from tfp_nested_rhat._nests import Nest, path_names
+from tfp_nested_rhat._replicas import Replicas
 from tfp_nested_rhat._sampling.starts import check_start_points, draw_start_points
-from tfp_nested_rhat._sampling.target import Target
-from tfp_nested_rhat._superchains import init_superchains
+from tfp_nested_rhat._sampling.window import Draw, Shard, Window
 
-# The energy error that Stan and TFP's NUTS call a divergence.
-_DIVERGENCE = 1000.0
+# Replicas agree on the least of these, so that no chain is left behind, and on the mean of any other tuning.
+_CAUTIOUS = ("step_size", "new_step_size", "max_trajectory_length")
 
-
-class Tally(NamedTuple):
-    """What each chain has done since the tally was last cleared. Every tensor but the count starts `[chains]`."""
-
-    moments: _moments.Moments
-    """Of the monitored quantities at the end of each window, as columns, with the log density last."""
-    divergences: tf.Tensor
-
-
-class Chains(NamedTuple):
-    position: tf.Tensor
-    """`[chains, D]`, unconstrained."""
-    kernel_results: Any
-    idle_steps: tf.Tensor
-    """`[chains]`: steps since the last move."""
-    gradient_evals: tf.Tensor
-    """`[chains]`."""
-    tally: Tally
-
-
-class Draw(NamedTuple):
-    state: Nest
-    derived: dict[str, tf.Tensor]
-    stats: dict[str, tf.Tensor]
-    """Per chain, under ArviZ's names."""
+Shards = tuple[Shard, ...]
+"""One for each of this worker's replicas."""
 
 
 class Origin(NamedTuple):
@@ -54,182 +26,122 @@ class Origin(NamedTuple):
     points: tf.Tensor
     """`[K, D]`."""
     log_prob: tf.Tensor
-    """`[K]`."""
+    """At the first few of them."""
+
+    def change_from(self, earlier: "Origin") -> str | None:
+        if np.allclose(self.log_prob, earlier.log_prob, rtol=1e-6, atol=1e-6, equal_nan=True):
+            return None
+        change = np.nanmax(np.abs(self.log_prob - earlier.log_prob))
+        return f"the log density at its starts has changed by up to {change:.3g}, so the model or its data differ"
+
+
+class Summary(NamedTuple):
+    """All that a check needs, for all chains. Its size does not depend on the number of steps or draws."""
+
+    moments: Moments
+    snapshot: tf.Tensor
+    """`[chains, D + 1]`: the coordinates and the log density. A constrained value could hide a drift by saturating."""
+    divergences: tf.Tensor
+    idle_steps: tf.Tensor
+    gradient_evals: tf.Tensor
+    step_size: tf.Tensor
+    acceptance_rate: tf.Tensor
 
 
 class Ensemble:
-    """Traces each function once, and then serves any number of runs."""
-
-    def __init__(
-        self,
-        target: Target,
-        make_kernel: Callable[..., tfp.mcmc.TransitionKernel],
-        derived_fn: Callable[..., Mapping[str, tf.Tensor]] | None,
-        num_superchains: int,
-        num_subchains: int,
-        jit_compile: bool,
-    ) -> None:
-        self.target, self._derived_fn, self._num_subchains = target, derived_fn, num_subchains
-        self._make_kernel = functools.partial(make_kernel, target_log_prob_fn=target.log_prob)
-        self._jit_compile, self._has_run = jit_compile, False
-        points = tf.TensorSpec([num_superchains, target.size], target.dtype)
-        self._start = tf.function(self._trace_start, autograph=False).get_concrete_function(points)
+    def __init__(self, window: Window, replicas: Replicas, num_superchains: int, jit_compile: bool) -> None:
+        self.window, self.replicas = window, replicas
+        self._may_fall_back = jit_compile
+        self._advance = replicas.on_each(window.compile(jit_compile))
+        target = window.target
         self._unconstrain = tf.function(target.unconstrain, autograph=False)
         self._draw_start_points = tf.function(lambda s: draw_start_points(target, num_superchains, s), autograph=False)
-        self.chains_like, self.draw_like = tf.nest.map_structure(
-            tf.TensorSpec.from_tensor, self._start.structured_outputs[:2], expand_composites=True
-        )
-        self._advance = self._compile()
+        self._tuning = {
+            i: name.endswith(_CAUTIOUS)
+            for i, (name, x) in enumerate(zip(path_names(window.shard_like), _flat(window.shard_like), strict=True))
+            if name.startswith("kernel_results") and x.dtype.is_floating and x.shape[:1] != [target.num_chains]
+        }
 
-    def start(self, start_points: Nest, seed: np.ndarray) -> tuple[Chains, Draw, Origin]:
+    def start(self, start_points: Nest, seed: np.ndarray) -> tuple[Shards, Origin]:
         """Chains at the given points, or at default ones."""
         given = start_points is not None
         points = self._unconstrain(start_points) if given else self._draw_start_points(tf.constant(seed))
-        chains, draw, log_prob = self._start(points)
-        check_start_points(points.numpy(), log_prob.numpy(), given)
-        return chains, draw, self._origin(points)
+        mine = [tf.split(points, self.replicas.count)[i] for i in self.replicas.local_ids]
+        shards, log_probs = zip(*map(self.window.start, mine), strict=True)
+        points = self.replicas.gather(mine)
+        check_start_points(points.numpy(), self.replicas.gather(log_probs).numpy(), given)
+        return self.agree_on_tuning(shards), self.origin(points)
 
-    def _origin(self, points: tf.Tensor) -> Origin:
-        return Origin(points, self.target.probe(init_superchains(points, self._num_subchains))[:: self._num_subchains])
+    def origin(self, points: tf.Tensor) -> Origin:
+        batch = tf.gather(points, np.arange(self.window.target.num_chains) % len(points))
+        return Origin(points, self.window.target.probe(batch)[: len(points)])
 
-    def check_fits(self, chains: Chains, origin: Origin) -> None:
-        """Refuses chains from another design, kernel or density."""
-        found, expected = (tf.nest.flatten(x, expand_composites=True) for x in (chains, self.chains_like))
-        if len(found) != len(expected) or not all(map(tf.TensorSpec.is_compatible_with, expected, found)):
+    def check_fits(self, shards: Shards, origin: Origin) -> None:
+        """Refuses chains from another model, kernel or strategy."""
+        found, expected = ([(x.shape, x.dtype) for x in _flat(s)] for s in (shards[0], self.window.shard_like))
+        if found != expected:
             raise ValueError(
-                f"`resume` has chains of shape {chains.position.shape}, and this sampler's are "
-                f"{self.chains_like.position.shape} or use another kernel. Keep the model, design and `derived_fn`."
+                f"`resume` has chains of shape {shards[0].position.shape} on each replica, and this sampler's are "
+                f"{self.window.shard_like.position.shape} or differ otherwise. Keep the model, `kernel`, `derived_fn` "
+                "and `strategy`."
             )
-        now, log_prob = self._origin(origin.points).log_prob, origin.log_prob
-        if not np.allclose(now, log_prob, rtol=1e-6, atol=1e-6, equal_nan=True):
-            raise ValueError(
-                f"The log density at the starts of `resume` has changed by up to {np.nanmax(abs(now - log_prob)):.3g}, "
-                "so the model or its data differ. Start a new run."
-            )
+        if change := self.origin(origin.points).change_from(origin):
+            raise ValueError(f"`resume` cannot be continued: {change}. Start a new run.")
 
     def advance(
-        self, chains: Chains, seed: np.ndarray, first_step: int, num_steps: int, adapt_until: int, clear: bool
-    ) -> tuple[Chains, Draw]:
-        """Takes `num_steps` steps and tallies the last, after emptying the tally if `clear`."""
-        flat = tf.nest.flatten(chains, expand_composites=True)
-        args = *flat, tf.constant([*seed, first_step, num_steps, adapt_until, int(clear)], tf.int32)
+        self, shards: Shards, seed: np.ndarray, first_step: int, num_steps: int, adapt_until: int, clear: bool
+    ) -> Shards:
+        """Takes `num_steps` steps and tallies the last, after emptying the tally if `clear`. Nothing is exchanged."""
+        arguments = [
+            [*_flat(shard), tf.constant([*seed, i, first_step, num_steps, adapt_until, int(clear)], tf.int32)]
+            for i, shard in zip(self.replicas.local_ids, shards, strict=True)
+        ]
         try:
-            flat, draw = self._advance(*args)
+            advanced = self._advance(arguments)
         except tf.errors.OpError as error:
-            if self._has_run or not self._jit_compile:
+            if not self._may_fall_back:
                 raise
-            self._jit_compile = False
-            self._advance = self._compile()
-            flat, draw = self._advance(*args)
+            self._advance = self.replicas.on_each(self.window.compile(jit_compile=False))
+            advanced = self._advance(arguments)
             warnings.warn(
                 "XLA could not compile the model, so it runs without, and more slowly. Pass `jit_compile=False` to "
                 f"skip the attempt. XLA said: {error.message.strip().splitlines()[-1][:300]}",
                 stacklevel=2,
             )
-        self._has_run = True
-        return tf.nest.pack_sequence_as(self.chains_like, flat, expand_composites=True), draw
+        self._may_fall_back = False
+        return tuple(map(self.window.pack, advanced))
 
-    def _compile(self) -> Callable[..., tuple[list[tf.Tensor], Draw]]:
-        """Flat arguments and a concrete function, because binding a deep nest costs as much as a step."""
-        flat = tf.nest.flatten(self.chains_like, expand_composites=True)
-        function = tf.function(self._trace_advance, autograph=False, jit_compile=self._jit_compile)
-        return function.get_concrete_function(*flat, tf.TensorSpec([6], tf.int32))
+    def agree_on_tuning(self, shards: Shards) -> Shards:
+        """Gives all replicas the same values in those kernel results that do not belong to a chain."""
+        if self.replicas.count == 1 or not self._tuning:
+            return shards
+        flats = list(map(_flat, shards))
+        tunings = self.replicas.gather([{i: flat[i][None] for i in self._tuning} for flat in flats])
+        agreed = {i: (tf.reduce_min if least else tf.reduce_mean)(tunings[i], 0) for i, least in self._tuning.items()}
+        return tuple(self.window.pack([agreed.get(i, x) for i, x in enumerate(flat)]) for flat in flats)
 
-    def _trace_start(self, points: tf.Tensor) -> tuple[Chains, Draw, tf.Tensor]:
-        position = init_superchains(points, self._num_subchains)
-        results = self._make_kernel(num_adaptation_steps=ALWAYS_ADAPT).bootstrap_results(position)
-        draw = self._observe(position, results)
-        zeros = tf.zeros(position.shape[:1], tf.int32)
-        tally = Tally(_moments.no_draws(_columns(draw)), zeros)
-        log_prob = draw.stats["lp"]
-        for gradient in tf.nest.flatten(_find(results, "grads_target_log_prob", default=[])):
-            broken = tf.math.is_finite(log_prob) & ~tf.reduce_all(tf.math.is_finite(gradient), axis=1)
-            log_prob = tf.where(broken, tf.constant(np.nan, log_prob.dtype), log_prob)
-        return Chains(position, results, zeros, zeros, tally), draw, log_prob
+    def summarize(self, shards: Shards) -> Summary:
+        def per_chain(shard: Shard) -> list[tf.Tensor]:
+            stats = shard.draw.stats
+            snapshot = tf.concat([shard.position, tf.cast(stats["lp"], shard.position.dtype)[:, None]], axis=1)
+            counts = shard.tally.divergences, shard.idle_steps, shard.gradient_evals
+            return [*shard.tally.moments[1:], snapshot, *counts, stats["step_size"], stats["acceptance_rate"]]
 
-    def _trace_advance(self, *args: tf.Tensor) -> tuple[list[tf.Tensor], Draw]:
-        *flat, plan = args
-        chains = tf.nest.pack_sequence_as(self.chains_like, flat, expand_composites=True)
-        seed, (first_step, num_steps, adapt_until, clear) = plan[:2], tf.unstack(plan[2:])
-        kernel = self._make_kernel(num_adaptation_steps=adapt_until)
-        chains = chains._replace(
-            kernel_results=_set_adaptation_steps(chains.kernel_results, adapt_until),
-            tally=tf.nest.map_structure(lambda x: tf.where(clear > 0, tf.zeros_like(x), x), chains.tally),
-        )
+        parts = self.replicas.gather(list(map(per_chain, shards)))
+        return Summary(Moments(shards[0].tally.moments.count, *parts[:3]), *parts[3:])
 
-        def one_step(step: tf.Tensor, chains: Chains) -> tuple[tf.Tensor, Chains]:
-            # A seed that depends on the step alone makes the draws independent of how a run is cut into windows.
-            step_seed = tf.random.experimental.stateless_fold_in(seed, step, alg="philox")
-            position, results = kernel.one_step(chains.position, chains.kernel_results, seed=step_seed)
-            stats = _stats(results)
-            return step + 1, Chains(
-                position,
-                results,
-                tf.where(tf.reduce_any(position != chains.position, axis=1), 0, chains.idle_steps + 1),
-                chains.gradient_evals + stats["n_steps"],
-                chains.tally._replace(divergences=chains.tally.divergences + tf.cast(stats["diverging"], tf.int32)),
-            )
+    def gather_draws(self, blocks: Sequence[Sequence[Draw]]) -> Draw:
+        """Joins blocks of `[draws, chains, ...]`, each with one entry per local replica, into all the draws."""
 
-        _, chains = tf.while_loop(lambda step, _: step < first_step + num_steps, one_step, (first_step, chains))
-        draw = self._observe(chains.position, chains.kernel_results)
-        tally = chains.tally._replace(moments=_moments.add_draw(chains.tally.moments, _columns(draw)))
-        return tf.nest.flatten(chains._replace(tally=tally), expand_composites=True), draw
+        def swap(draw: Draw) -> Draw:
+            return tf.nest.map_structure(lambda x: tf.transpose(x, [1, 0, *range(2, x.shape.rank)]), draw)
 
-    def _observe(self, position: tf.Tensor, results: Any) -> Draw:
-        state = self.target.constrain(position)
-        derived = {} if self._derived_fn is None else call(self._derived_fn, state)
-        if not isinstance(derived, Mapping):
-            raise ValueError(f"`derived_fn` returned a {type(derived).__name__}. Return a dict of named tensors.")
-        derived = {name: tf.convert_to_tensor(value) for name, value in derived.items()}
-        for name, value in derived.items():
-            if name in variable_names(state):
-                raise ValueError(f"`derived_fn` returned {name!r}, which names a parameter. Choose another name.")
-            if value.shape[:1] != position.shape[:1] or not value.shape.is_fully_defined():
-                raise ValueError(
-                    f"`derived_fn` returned {name!r} with shape {value.shape} for {position.shape[0]} chains. Keep the "
-                    "chain axis first, and give it a static shape."
-                )
-        return Draw(state, derived, _stats(results))
+        whole = [
+            block[0] if self.replicas.count == 1 else swap(self.replicas.gather(list(map(swap, block))))
+            for block in blocks
+        ]
+        return tf.nest.map_structure(lambda *x: tf.concat(x, axis=0), *whole)
 
 
-def monitored(draw: Draw) -> Nest:
-    """The quantities that a run diagnoses: the state, or a dict of its variables and the derived ones."""
-    if not draw.derived:
-        return draw.state
-    return by_name(draw.state) | draw.derived
-
-
-def _columns(draw: Draw) -> tf.Tensor:
-    parts = [*tf.nest.flatten(monitored(draw)), draw.stats["lp"]]
-    return join_columns([tf.cast(part, _moments.working_dtype(part.dtype)) for part in parts], 1)
-
-
-def _find(results: Any, name: str, default: Any = None) -> Any:
-    return get_innermost(results, name, default=default)
-
-
-def _stats(results: Any) -> dict[str, tf.Tensor]:
-    """What the last step did, read from the results of any of TFP's kernels."""
-    log_prob = _find(results, "target_log_prob")
-    if log_prob is None:
-        raise ValueError(f"`kernel` has results without a `target_log_prob`: {type(results).__name__}. Add that field.")
-    log_ratio = _find(results, "log_accept_ratio", default=tf.zeros_like(log_prob))
-    uses_gradient = _find(results, "grads_target_log_prob") is not None
-    num_steps = _find(results, "leapfrogs_taken", default=_find(results, "num_leapfrog_steps", int(uses_gradient)))
-    step_size = tf.nest.flatten(_find(results, "step_size", default=np.nan))[0]
-    return {
-        "lp": log_prob,
-        "acceptance_rate": tf.where(log_ratio > -np.inf, tf.exp(tf.minimum(log_ratio, 0)), tf.zeros_like(log_ratio)),
-        "diverging": _find(results, "has_divergence", default=~(log_ratio > -_DIVERGENCE) & uses_gradient),
-        "n_steps": tf.broadcast_to(tf.cast(num_steps, tf.int32), log_prob.shape),
-        "step_size": tf.fill(log_prob.shape, tf.cast(tf.reduce_mean(step_size), log_prob.dtype)),
-    }
-
-
-def _set_adaptation_steps(results: Any, num_steps: tf.Tensor) -> Any:
-    """Some of TFP's kernels read `num_adaptation_steps` from their results, not from their arguments."""
-    if hasattr(results, "num_adaptation_steps"):
-        results = results._replace(num_adaptation_steps=num_steps)
-    if hasattr(results, "inner_results"):
-        results = results._replace(inner_results=_set_adaptation_steps(results.inner_results, num_steps))
-    return results
+def _flat(shard: Shard) -> list[tf.Tensor]:
+    return tf.nest.flatten(shard, expand_composites=True)

@@ -9,10 +9,10 @@ from tfp_nested_rhat import _agreement, _moments, _report, _verdict
 from tfp_nested_rhat._diagnosis import Diagnosis, map_quantities
 from tfp_nested_rhat._nests import quantity_names, split_columns
 from tfp_nested_rhat._sampling.drift import drift_p_values
-from tfp_nested_rhat._sampling.ensemble import Ensemble, monitored
 from tfp_nested_rhat._sampling.run import Run, Stage
 from tfp_nested_rhat._sampling.settings import Settings
 from tfp_nested_rhat._sampling.stopping import DRIFT_LEVEL, Check
+from tfp_nested_rhat._sampling.window import Window, monitored
 from tfp_nested_rhat._status import Status
 
 _LOG_DENSITY = "the log density"
@@ -21,26 +21,26 @@ _MIN_IDLE_STEPS = 20
 
 
 class Judge:
-    def __init__(self, ensemble: Ensemble, settings: Settings) -> None:
+    def __init__(self, window: Window, settings: Settings) -> None:
         self._settings = settings
-        self._snapshot_names = [*ensemble.target.coordinate_owners(), _LOG_DENSITY]
+        self._snapshot_names = [*window.target.coordinate_owners(), _LOG_DENSITY]
         self._like = tf.nest.map_structure(
-            lambda x: tf.zeros(x.shape, _moments.working_dtype(x.dtype)), monitored(ensemble.draw_like)
+            lambda x: tf.zeros(x.shape, _moments.working_dtype(x.dtype)), monitored(window.shard_like.draw)
         )
         self._names = [*quantity_names(self._like, batch_ndims=1), _LOG_DENSITY]
 
     def check(self, run: Run) -> Run:
         """Adds a check of the current tally to the history."""
-        moments, divergences = run.chains.tally
+        summary = run.summary
         drawing = run.stage is Stage.DRAWING
-        diagnosis = self._diagnose(moments, with_log_density=not drawing)
+        diagnosis = self._diagnose(summary.moments, with_log_density=not drawing)
         table = _report.columns(diagnosis)
         smallest = np.fmin.reduce(np.fmin(table["p_value"], table["spread_p_value"]))
         num_tests = math.log1p(-self._settings.alpha) / math.log1p(-float(diagnosis.p_value_cutoff))
         broken = int(diagnosis.reason) > Status.LOCATION
-        idle = np.asarray(run.chains.idle_steps)
+        idle = np.asarray(summary.idle_steps)
         num_stuck = int(np.sum(idle >= min(run.num_steps, max(_MIN_IDLE_STEPS, run.num_steps // 2))))
-        if np.any(np.ptp(run.chains.position, axis=0) == 0):
+        if np.any(np.ptp(summary.snapshot[:, :-1], axis=0) == 0):
             # A constant *coordinate* is never so by construction: its steps are lost to rounding.
             num_stuck = len(idle)
         check = Check(
@@ -54,16 +54,16 @@ class Judge:
             drift_p_value=math.nan,
             max_rhat=float(np.fmax.reduce(table["rhat"])),
             worst_quantity=self._names[_report.worst_first(table)[0]],
-            step_size=float(np.mean(run.last_draw.stats["step_size"])),
-            acceptance_rate=float(np.mean(run.last_draw.stats["acceptance_rate"])),
-            num_divergences=int(np.sum(divergences)),
+            step_size=float(np.mean(summary.step_size)),
+            acceptance_rate=float(np.mean(summary.acceptance_rate)),
+            num_divergences=int(np.sum(summary.divergences)),
             num_stuck_chains=num_stuck,
         )
         return run._replace(history=(*run.history, check), diagnosis=diagnosis if drawing else None)
 
     def test_drift(self, run: Run, before: tf.Tensor) -> tuple[Run, tuple[str, ...]]:
         """Notes on the latest check how the ensemble compares with an earlier snapshot, and names what moved."""
-        each = drift_p_values(before, snapshot(run))
+        each = drift_p_values(before, run.summary.snapshot)
         corrected = _agreement.any_of(each, len(each)).numpy()
         drifting = [self._snapshot_names[i] for i in np.argsort(each) if not corrected[i] > DRIFT_LEVEL]
         check = run.history[-1]._replace(drift_p_value=float(corrected.min()))
@@ -73,7 +73,7 @@ class Judge:
         """The diagnosis of the draws in the model's structure, overruled by what only the run knows."""
         diagnosis = run.diagnosis
         if diagnosis is None:
-            diagnosis = self._diagnose(run.chains.tally.moments, with_log_density=False)
+            diagnosis = self._diagnose(run.summary.moments, with_log_density=False)
         reason = Status(int(diagnosis.reason))
         if run.stage is not Stage.DONE and reason in (Status.OK, Status.TOO_SMALL):
             reason = Status.UNCONFIRMED
@@ -90,12 +90,6 @@ class Judge:
             moments = _moments.Moments(moments.count, *(field[:, :-1] for field in moments[1:]))
         tolerance, alpha = np.float64(self._settings.tolerance), np.float64(self._settings.alpha)
         return _verdict.diagnose_columns(moments, self._settings.num_superchains, tolerance, alpha)
-
-
-def snapshot(run: Run) -> tf.Tensor:
-    """Unconstrained, because a constrained value can saturate while its coordinate runs away."""
-    position = run.chains.position
-    return tf.concat([position, tf.cast(run.last_draw.stats["lp"], position.dtype)[:, None]], axis=1)
 
 
 def min_ess(diagnosis: Diagnosis) -> float:

@@ -62,7 +62,10 @@ class ScaledChees(tfp.mcmc.TransitionKernel):
         age = tf.cast(inner.step, scale.dtype)
 
         kernel = _chees(lambda z: self._log_prob_fn(z * scale), current_state, inner.step, rejections)
-        z, stepped = kernel.one_step(current_state / scale, _with_rates(inner, adapting, age), seed=seed)
+        z, stepped = kernel.one_step(
+            current_state / scale, _scale_gradient(_with_rates(inner, adapting, age), scale), seed=seed
+        )
+        stepped = _scale_gradient(stepped, 1 / scale)
         accepted = get_innermost(stepped, "is_accepted")
         state = tf.where(accepted[:, None], z * scale, current_state)
 
@@ -133,6 +136,12 @@ def _log_harmonic_mean(log_accept_prob: tf.Tensor, rejections: tf.Tensor) -> tf.
     return tf.math.log(tf.reduce_sum(counted) / tf.reduce_sum(counted / accept_prob))
 
 
+def _scale_gradient(results: Any, factor: tf.Tensor) -> Any:
+    """Between steps the gradient is in the model's units, so that the scales can change without it."""
+    (gradient,) = get_innermost(results, "grads_target_log_prob")
+    return replace_innermost(results, grads_target_log_prob=[gradient * factor])
+
+
 def _with_rates(results: Any, adapting: tf.Tensor, age: tf.Tensor) -> Any:
     """Rates of 0 freeze the tuning, at the safer of the last two step sizes."""
     safer = tf.minimum(results.new_step_size, get_innermost(results, "step_size"))
@@ -175,10 +184,9 @@ def _rescale(results: ScaledCheesResults, state: tf.Tensor, weight: Any) -> Scal
     def mean(x: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(tf.where(usable, x, tf.zeros_like(x)), axis=0) / tf.reduce_sum(tf.cast(usable, x.dtype))
 
-    position_spread, gradient_spread = (mean(tf.abs(x - mean(x))) for x in (state / results.scale, gradient))
+    position_spread, gradient_spread = (
+        mean(tf.abs(x - mean(x))) for x in (state / results.scale, gradient * results.scale)
+    )
     log_factor = tf.math.log(position_spread / gradient_spread) / 2
     factor = tf.exp(weight * tf.where(tf.math.is_finite(log_factor), log_factor, tf.zeros_like(log_factor)))
-    return results._replace(
-        inner_results=replace_innermost(results.inner_results, grads_target_log_prob=[gradient * factor]),
-        scale=results.scale * factor,
-    )
+    return results._replace(scale=results.scale * factor)

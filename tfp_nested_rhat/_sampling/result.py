@@ -11,10 +11,11 @@ import tensorflow as tf
 from tfp_nested_rhat import _export, _report
 from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._nests import Nest
-from tfp_nested_rhat._sampling.ensemble import Draw, monitored
+from tfp_nested_rhat._sampling.ensemble import Ensemble
 from tfp_nested_rhat._sampling.judge import min_ess
 from tfp_nested_rhat._sampling.run import Run
 from tfp_nested_rhat._sampling.stopping import Check
+from tfp_nested_rhat._sampling.window import Draw, monitored
 from tfp_nested_rhat._status import Status
 
 # Beyond this, rounding changes acceptance probabilities by over a tenth.
@@ -81,14 +82,14 @@ class Result:
         )
 
 
-def make_result(run: Run, diagnosis: Diagnosis) -> Result:
+def make_result(run: Run, diagnosis: Diagnosis, ensemble: Ensemble) -> Result:
     draws: Any = (None, None, None)
-    if run.draws:
-        draws = tf.nest.map_structure(lambda *blocks: tf.concat(blocks, axis=0), *run.draws)
-        run = run._replace(draws=(draws,))
-    elif run.settings.keep_draws:
-        # Interrupted during warmup: all there is, is where the chains are.
-        draws = tf.nest.map_structure(lambda x: x[None], run.last_draw)
+    if run.settings.keep_draws:
+        # A run that was interrupted during warmup has only the positions of its chains.
+        positions = [tf.nest.map_structure(lambda x: x[None], shard.draw) for shard in run.shards]
+        draws = ensemble.gather_draws(run.draws or [positions])
+        if run.draws and ensemble.replicas.count == 1:
+            run = run._replace(draws=((draws,),))
     return Result(
         draws=draws[0],
         derived=draws[1],
@@ -97,7 +98,7 @@ def make_result(run: Run, diagnosis: Diagnosis) -> Result:
         history=run.history,
         num_warmup_steps=run.num_warmup_steps,
         num_gradient_evals=run.num_gradient_evals,
-        num_divergences=int(np.sum(run.chains.tally.divergences)),
+        num_divergences=int(np.sum(run.summary.divergences)),
         num_stuck_chains=run.history[-1].num_stuck_chains if run.history else 0,
         _run=run,
     )
@@ -117,10 +118,10 @@ def concerns(result: Result) -> Iterator[str]:
         )
     elif target_ess and (ess := min_ess(result.diagnosis)) < target_ess:
         yield (
-            f"The smallest effective sample size is {ess:,.0f}, short of `target_ess={target_ess}`. Raise "
+            f"The smallest effective sample size is {ess:,.0f}, short of `target_ess={target_ess:g}`. Raise "
             "`max_num_results`, and pass `keep_draws=False` if memory is the limit."
         )
-    rounding = np.median(np.spacing(np.abs(result._run.last_draw.stats["lp"])))
+    rounding = np.median(np.spacing(np.abs(result._run.summary.snapshot[:, -1])))
     if result.converged and rounding > _MAX_ROUNDING:
         yield (
             f"The log density is so large that it is rounded to steps of {rounding:.2g}, which distorts every chain "

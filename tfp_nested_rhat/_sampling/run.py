@@ -7,9 +7,10 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_nested_rhat._diagnosis import Diagnosis
-from tfp_nested_rhat._sampling.ensemble import Chains, Draw, Origin
+from tfp_nested_rhat._sampling.ensemble import Origin, Shards, Summary
 from tfp_nested_rhat._sampling.settings import Settings
 from tfp_nested_rhat._sampling.stopping import Check
+from tfp_nested_rhat._sampling.window import Draw
 
 
 class Stage(enum.IntEnum):
@@ -25,18 +26,18 @@ class Anchor(NamedTuple):
 
     check_index: int
     snapshot: tf.Tensor
-    """`[chains, D + 1]`: the coordinates and the log density."""
 
 
 class Run(NamedTuple):
     settings: Settings
     seed: np.ndarray
     origin: Origin
-    chains: Chains
-    last_draw: Draw
+    shards: Shards
+    summary: Summary
     warmup_limit: int
     """The most warmup steps to take."""
     stage: Stage = Stage.ADAPTING
+    num_windows: int = 0
     num_steps: int = 0
     num_warmup_steps: int = 0
     """The steps that were not draws, kept or discarded."""
@@ -49,13 +50,13 @@ class Run(NamedTuple):
     history: tuple[Check, ...] = ()
     num_draws: int = 0
     draws_wanted: int = 0
-    draws: tuple[Draw, ...] = ()
-    """Blocks of kept draws, each with a leading draw axis."""
+    draws: tuple[tuple[Draw, ...], ...] = ()
+    """Blocks of kept draws, each with an entry for each shard, and a leading draw axis."""
     diagnosis: Diagnosis | None = None
     """Of the draws, if they have been checked, with all quantities in one vector."""
 
     @property
     def num_gradient_evals(self) -> int:
         """Of the busiest chain. Two are spent at the start."""
-        count = int(np.max(self.chains.gradient_evals))
+        count = int(np.max(self.summary.gradient_evals))
         return count + 2 if count else 0

@@ -1,5 +1,6 @@
 """From a model to checked draws."""
 
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,7 +8,10 @@ from typing import Any
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from tfp_nested_rhat._arguments import check_amount
 from tfp_nested_rhat._nests import Nest
+from tfp_nested_rhat._replicas import DEFAULT_TIMEOUT, Replicas
+from tfp_nested_rhat._sampling.checkpoint import Checkpoints
 from tfp_nested_rhat._sampling.ensemble import Ensemble
 from tfp_nested_rhat._sampling.kernel import ScaledChees
 from tfp_nested_rhat._sampling.model import Model
@@ -18,6 +22,7 @@ from tfp_nested_rhat._sampling.settings import Settings, read_seed
 from tfp_nested_rhat._sampling.stages import Stages
 from tfp_nested_rhat._sampling.stopping import Check
 from tfp_nested_rhat._sampling.target import Target
+from tfp_nested_rhat._sampling.window import Window
 
 
 class Sampler:
@@ -47,6 +52,11 @@ class Sampler:
       jit_compile: Whether to try XLA.
       progress: Whether to show a progress bar. By default it shows in terminals and notebooks, but not in logs.
       callback: Called with each new entry of the history, such as `tensorboard_callback(log_dir)`.
+      strategy: A `MirroredStrategy` or `MultiWorkerMirroredStrategy`, whose replicas share the superchains.
+      worker_timeout: Seconds to wait for other workers at an exchange, before raising `ConnectionError`.
+      checkpoint_dir: A local folder in which to save the run. The same call then goes on from what is there.
+      checkpoint_interval: The least seconds between checkpoints. It is stretched so that they take about 3% of the
+        time at most, unless it is 0, which saves every window.
     """
 
     def __init__(
@@ -69,6 +79,10 @@ class Sampler:
         jit_compile: bool = True,
         progress: bool | None = None,
         callback: Callable[[Check], None] | None = None,
+        strategy: tf.distribute.Strategy | None = None,
+        worker_timeout: float = DEFAULT_TIMEOUT,
+        checkpoint_dir: str | os.PathLike[str] | None = None,
+        checkpoint_interval: float = 5.0,
     ) -> None:
         if not callable(kernel):
             raise ValueError(
@@ -87,11 +101,13 @@ class Sampler:
             tolerance=tolerance,
             alpha=alpha,
         )
+        self._replicas = Replicas(strategy, check_amount(worker_timeout, "worker_timeout"))
+        self._settings.check_shared_by(self._replicas.count)
         self._model = Model(model, bijector)
-        self._make_ensemble = lambda target: Ensemble(
-            target, kernel, derived_fn, self._settings.num_superchains, self._settings.num_subchains, jit_compile
-        )
+        self._kernel, self._derived_fn, self._jit_compile = kernel, derived_fn, jit_compile
         self._progress, self._callback = progress, callback
+        self._checkpoint_dir = checkpoint_dir
+        self._checkpoint_interval = check_amount(checkpoint_interval, "checkpoint_interval")
         self._built: dict[str, Stages] = {}
 
     def run(self, start_points: Nest = None, *, seed: Any = None, resume: Result | None = None) -> Result:
@@ -106,44 +122,69 @@ class Sampler:
         """
         if not tf.executing_eagerly():
             raise ValueError("`Sampler.run` decides in Python when to stop. Call it outside `tf.function`.")
-        stages, run = self._start(start_points, seed) if resume is None else self._resume(resume, start_points, seed)
-        with progress_bar(self._progress) as show:
-            try:
-                while run.stage is not Stage.DONE:
-                    show(run)
-                    num_checks, run = len(run.history), stages.next(run)
-                    if self._callback and len(run.history) > num_checks:
-                        self._callback(run.history[-1])
-                show(run)
-            except KeyboardInterrupt:
-                warnings.warn("Interrupted. The result holds every finished window.", ConvergenceWarning, stacklevel=2)
-        result = make_result(run, stages.judge.final_diagnosis(run))
+        checkpoints = None
+        if self._checkpoint_dir is not None:
+            checkpoints = Checkpoints(self._checkpoint_dir, self._checkpoint_interval, self._replicas)
+        if resume is None:
+            stages, run = self._start(start_points, seed, checkpoints)
+        elif start_points is None and seed is None:
+            stages, run = self._resume(resume, checkpoints)
+        else:
+            raise ValueError("`resume` continues with its own chains and seed. Leave out `start_points` and `seed`.")
+
+        run = self._finish(stages, run, checkpoints)
+        result = make_result(run, stages.judge.final_diagnosis(run), stages.ensemble)
         for concern in concerns(result):
             warnings.warn(concern, ConvergenceWarning, stacklevel=2)
         return result
 
-    def _start(self, start_points: Nest, seed: Any) -> tuple[Stages, Run]:
+    def _start(self, start_points: Nest, seed: Any, checkpoints: Checkpoints | None) -> tuple[Stages, Run]:
         if start_points is not None:
             start_points = self._model.read_start_points(start_points, self._settings.num_superchains)
+        if seed is None and checkpoints:
+            seed = checkpoints.seed
+        # Without a seed each worker makes one up, and all take the first worker's.
+        seed = self._replicas.share(read_seed(seed))[0]
         stages = self._build(start_points)
-        return stages, stages.start(start_points, read_seed(seed))
+        run = stages.start(start_points, seed)
+        return stages, checkpoints.restore(run, stages.ensemble) if checkpoints else run
 
-    def _resume(self, result: Result, start_points: Nest, seed: Any) -> tuple[Stages, Run]:
-        if start_points is not None or seed is not None:
-            raise ValueError("`resume` continues with its own chains and seed. Leave out `start_points` and `seed`.")
+    def _resume(self, result: Result, checkpoints: Checkpoints | None) -> tuple[Stages, Run]:
         if not isinstance(result, Result):
             raise ValueError(f"`resume` must be the `Result` of an earlier run, but is a {type(result).__name__}.")
-        stages = self._build(result._run.last_draw.state)
-        return stages, stages.reopen(result._run)
+        stages = self._build(result._run.shards[0].draw.state)
+        run = stages.reopen(result._run)
+        if checkpoints:
+            checkpoints.check_same_run(run, settings={})
+        return stages, run
+
+    def _finish(self, stages: Stages, run: Run, checkpoints: Checkpoints | None) -> Run:
+        with progress_bar(self._progress) as show:
+            try:
+                show(run)
+                while run.stage is not Stage.DONE:
+                    num_checks, run = len(run.history), stages.next(run)
+                    show(run)
+                    if checkpoints:
+                        checkpoints.save_if_due(run)
+                    if self._callback and len(run.history) > num_checks:
+                        self._callback(run.history[-1])
+            except KeyboardInterrupt:
+                warnings.warn("Interrupted. The result holds every finished window.", ConvergenceWarning, stacklevel=3)
+                if checkpoints:
+                    checkpoints.save(run)
+        return run
 
     def _build(self, state: Nest) -> Stages:
         """Traces the model once for each structure of state."""
         known = self._model.event_shapes() is not None or state is None
         key = "" if known else repr(tf.nest.map_structure(lambda x: (x.shape[1:], x.dtype), state))
         if key not in self._built:
-            self._built[key] = Stages(
-                self._make_ensemble(Target(self._model, state, self._settings.num_chains)), self._settings
-            )
+            settings = self._settings
+            target = Target(self._model, state, settings.num_chains // self._replicas.count)
+            window = Window(target, self._kernel, self._derived_fn, settings.num_subchains)
+            ensemble = Ensemble(window, self._replicas, settings.num_superchains, self._jit_compile)
+            self._built[key] = Stages(ensemble, settings)
         return self._built[key]
 
 

@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-import numbers
 import os
 from typing import Any
 
 import numpy as np
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._arguments import check_alpha, check_count, check_tolerance
+from tfp_nested_rhat._arguments import check_alpha, check_amount, check_count, check_tolerance
 from tfp_nested_rhat._status import CLASSIC_MIN_DRAWS
 from tfp_nested_rhat._superchains import check_num_superchains
 from tfp_nested_rhat._verdict import is_testable
@@ -34,6 +33,7 @@ class Settings:
         self.num_superchains = check_num_superchains(self.num_superchains)
         for name in ("num_subchains", "num_results", "max_num_results", "max_warmup_steps"):
             setattr(self, name, check_count(getattr(self, name), name, 1))
+        self.keep_draws = bool(self.keep_draws)
         self.tolerance, self.alpha = float(check_tolerance(self.tolerance)), float(check_alpha(self.alpha))
         if self.num_warmup_steps is not None:
             self.num_warmup_steps = check_count(self.num_warmup_steps, "num_warmup_steps", 1)
@@ -45,8 +45,9 @@ class Settings:
                 f"{CLASSIC_MIN_DRAWS} `num_results`."
             )
         ess = self.target_ess
-        if ess is not None and not (isinstance(ess, numbers.Real) and 0 < ess < math.inf):
-            raise ValueError(f"`target_ess` must be a positive number or None, but is {ess!r}.")
+        self.target_ess = None if ess is None else check_amount(ess, "target_ess")
+        if self.target_ess == 0:
+            raise ValueError("`target_ess` must be positive or None, but is 0.")
 
     @property
     def num_chains(self) -> int:
@@ -63,6 +64,13 @@ class Settings:
                     f"{source} has `{name}={getattr(other, name)}`, but this sampler has {getattr(self, name)}. Use "
                     "the same value, or start a new run."
                 )
+
+    def check_shared_by(self, num_replicas: int) -> None:
+        if extra := self.num_superchains % num_replicas:
+            raise ValueError(
+                f"`num_superchains={self.num_superchains}` cannot be shared equally by the {num_replicas} replicas of "
+                f"`strategy`. Use a multiple of {num_replicas}, such as {self.num_superchains - extra + num_replicas}."
+            )
 
     def draws_that_fit(self, bytes_per_draw: int) -> float:
         """Joining the draws at the end takes their size again."""
