@@ -20,6 +20,12 @@ def plain_python(fn: _Function) -> _Function:
     return tf.autograph.experimental.do_not_convert(fn)
 
 
+def traced(fn: _Function) -> _Function:
+    """`tf.function`, without AutoGraph, and without the retracing warning that making several samplers sets off."""
+    function = tf.function(fn, autograph=False)
+    return cast(_Function, lambda *args: function.get_concrete_function(*args)(*args))
+
+
 def graph_when_eager(fn: _Function) -> _Function:
     """Runs a function of many small ops as one graph, traced once for each set of ranks and dtypes."""
 

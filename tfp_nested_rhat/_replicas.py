@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from tfp_nested_rhat._graphs import traced
 from tfp_nested_rhat._nests import Nest, join_columns
 
 DEFAULT_TIMEOUT = 600.0
@@ -28,7 +29,10 @@ class Replicas:
             ids = strategy.experimental_distribute_values_from_function(lambda c: c.replica_id_in_sync_group)
             self.local_ids = tuple(map(int, strategy.experimental_local_results(ids)))
         options = tf.distribute.experimental.CommunicationOptions(timeout_seconds=timeout)
-        self._all_gather = self.on_each(lambda x: tf.distribute.get_replica_context().all_gather(x, 0, options))
+        # The identity puts the value on the replica's device, which a gather requires.
+        self._all_gather = self.on_each(
+            lambda x: tf.distribute.get_replica_context().all_gather(tf.identity(x), 0, options)
+        )
 
     def on_each(self, fn: Callable[..., Nest]) -> Callable[[Sequence[Sequence[tf.Tensor]]], list[Nest]]:
         """Returns a function that calls `fn(*arguments[i])` on local replica `i`, all at once."""
@@ -36,7 +40,7 @@ class Replicas:
         if strategy is None:
             return lambda arguments: [fn(*arguments[0])]
 
-        @tf.function(autograph=False, reduce_retracing=True)
+        @traced
         def run(arguments: Sequence[Sequence[tf.Tensor]]) -> list[Nest]:
             spread = strategy.experimental_distribute_values_from_function(
                 lambda context: arguments[self.local_ids.index(context.replica_id_in_sync_group)]

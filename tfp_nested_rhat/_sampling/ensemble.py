@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tfp_nested_rhat._graphs import traced
 from tfp_nested_rhat._moments import Moments
 from tfp_nested_rhat._nests import Nest, path_names
 from tfp_nested_rhat._replicas import Replicas
@@ -54,8 +55,8 @@ class Ensemble:
         self._may_fall_back = jit_compile
         self._advance = replicas.on_each(window.compile(jit_compile))
         target = window.target
-        self._unconstrain = tf.function(target.unconstrain, autograph=False)
-        self._draw_start_points = tf.function(lambda s: draw_start_points(target, num_superchains, s), autograph=False)
+        self._unconstrain = traced(target.unconstrain)
+        self._draw_start_points = traced(lambda seed: draw_start_points(target, num_superchains, seed))
         self._tuning = {
             i: name.endswith(_CAUTIOUS)
             for i, (name, x) in enumerate(zip(path_names(window.shard_like), _flat(window.shard_like), strict=True))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
+from tfp_nested_rhat._graphs import traced
 from tfp_nested_rhat._nests import Nest, join_columns, split_columns, variable_names
 from tfp_nested_rhat._sampling.model import Model
 
@@ -36,9 +37,8 @@ class Target:
 
         # Tracing a model can take seconds, so everything shares one trace of its gradient, and one of its bijector.
         position, weights = (tf.TensorSpec(shape, self.dtype) for shape in ([num_chains, self.size], [num_chains]))
-        self._weighted = tf.function(self._trace_gradient, [position, weights], autograph=False)
-        self._weighted.get_concrete_function()
-        self.constrain = tf.function(lambda x: self._forward(split_columns(x, self._free, 1)), autograph=False)
+        self._weighted = tf.function(self._trace_gradient, autograph=False).get_concrete_function(position, weights)
+        self.constrain = traced(lambda x: self._forward(split_columns(x, self._free, 1)))
 
     def coordinate_owners(self) -> list[str]:
         """The name of the variable that each coordinate belongs to."""
