@@ -177,6 +177,11 @@ def test_gym_model_from_default_starts():
     assert_means(nr.sample(model, seed=0, **SMALL), truth.ground_truth_mean, truth.ground_truth_standard_deviation)
 
 
+def test_a_mixture_takes_the_support_of_its_components():
+    model = tfd.MixtureSameFamily(tfd.Categorical(probs=[0.3, 0.7]), tfd.Gamma([1.0, 3.0], 1.0))
+    assert_means(nr.sample(model, seed=0, **SMALL), model.mean(), model.stddev())
+
+
 def test_function_of_a_nest_with_a_bijector_far_from_its_starts():
     def log_prob(rate, loc):
         return tfd.Gamma(5.0, 1e-3).log_prob(rate) + tfd.Normal(-800.0, 0.1).log_prob(loc)

@@ -5,12 +5,14 @@ from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.ops import control_flow_util
+from tensorflow_probability.python.distributions import distribution
 from tensorflow_probability.python.internal import unnest
 from tensorflow_probability.python.mcmc.internal import leapfrog_integrator
 
 nest = tf.__internal__.nest
 # These reach a named field of kernel results, however deeply the kernels are nested.
 get_innermost, replace_innermost = unnest.get_innermost, unnest.replace_innermost
+DiscreteDistribution = distribution.DiscreteDistributionMixin
 LeapfrogIntegrator = leapfrog_integrator.SimpleLeapfrogIntegrator
 
 

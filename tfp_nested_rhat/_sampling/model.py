@@ -1,5 +1,6 @@
 """Reading every kind of model, and the start points given for it."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat._arguments import sole_parameter
-from tfp_nested_rhat._internals import with_autograph
+from tfp_nested_rhat._internals import DiscreteDistribution, with_autograph
 from tfp_nested_rhat._nests import (
     Nest,
     map_arrays,
@@ -40,12 +41,7 @@ class Model:
             if dtype is not None and not tf.as_dtype(dtype).is_floating:
                 raise ValueError(f"`{name}` is discrete ({tf.as_dtype(dtype).name}). Pin it to data, or sum it out.")
 
-        if bijector is None and hasattr(model, "experimental_default_event_space_bijector"):
-            bijector = model.experimental_default_event_space_bijector()
-            if bijector is None:
-                raise ValueError(f"`model` is {model}, which is discrete. HMC needs continuous parameters.")
-        elif bijector is None:
-            bijector = getattr(model, "default_event_space_bijector", None)
+        bijector = _default_bijector(model) if bijector is None else bijector
         if bijector is not None and not all(isinstance(b, tfp.bijectors.Bijector) for b in tf.nest.flatten(bijector)):
             raise ValueError(f"`bijector` is {bijector!r}. Pass a TFP bijector, or a nest of them like the state.")
         self.bijector = tfp.bijectors.JointMap(bijector) if tf.nest.is_nested(bijector) else bijector
@@ -92,6 +88,20 @@ def call(fn: Callable[..., Any], state: Nest) -> Any:
     if isinstance(state, list | tuple):
         return fn(state) if whole and len(state) != 1 else fn(*state)
     return fn(state)
+
+
+def _default_bijector(model: Any) -> Any:
+    """None where a model does not say. Its density must then be minus infinity or NaN outside its support."""
+    if isinstance(model, tfp.distributions.MixtureSameFamily):
+        # A bijector with a batch shape belongs to one component's support, not to the mixture's.
+        shared = _default_bijector(model.components_distribution)
+        return shared if shared is not None and shared.experimental_batch_shape() == [] else None
+    if isinstance(model, DiscreteDistribution):
+        raise ValueError(f"`model` is {model}, which is discrete. HMC needs continuous parameters.")
+    if hasattr(model, "experimental_default_event_space_bijector"):
+        with contextlib.suppress(NotImplementedError):
+            return model.experimental_default_event_space_bijector()
+    return getattr(model, "default_event_space_bijector", None)
 
 
 def _prior_sampler(model: Any) -> Callable[..., Nest] | None:

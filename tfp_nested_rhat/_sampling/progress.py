@@ -35,8 +35,10 @@ def _in_notebook() -> bool:
 def _describe(run: Run) -> str:
     if run.stage is Stage.DONE:
         return "done"
-    if run.stage is not Stage.ADAPTING:
-        return f"drawing: {run.num_draws:,} of {max(run.draws_wanted, 1):,}"
+    if run.stage is Stage.SETTLING:
+        return "warmup: the kernel is frozen"
+    if run.stage is Stage.DRAWING:
+        return f"drawing: {run.num_draws:,} of {run.draws_wanted:,}"
     if not run.history:
         return "compiling"
     check = run.history[-1]
