@@ -12,7 +12,7 @@ import tfp_nested_rhat as nr
 SEEDS = {
     "rosenbrock": 200,
     "eight_schools": 60,
-    "german_credit": 16,
+    "german_credit": 60,
     "scaled_gaussian": 24,
     "correlated_gaussian": 40,
     "far_away": 80,

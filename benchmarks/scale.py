@@ -21,7 +21,7 @@ from tfp_nested_rhat._sampling.checkpoint import Checkpoints
 warnings.simplefilter("ignore", nr.ConvergenceWarning)
 
 
-def worker(index, addresses):
+def worker(index, addresses, num_superchains=16):
     """Gradients per chain per second on German Credit, once compiled, with every thread on one core."""
     for thread in os.listdir("/proc/self/task"):
         os.sched_setaffinity(int(thread), {index})
@@ -31,7 +31,8 @@ def worker(index, addresses):
             {"cluster": {"worker": addresses}, "task": {"type": "worker", "index": index}}
         )
         strategy = tf.distribute.MultiWorkerMirroredStrategy()
-    sampler = nr.Sampler(models.german_credit().model, num_warmup_steps=200, strategy=strategy, progress=False)
+    options = {"num_superchains": num_superchains, "num_warmup_steps": 200, "strategy": strategy, "progress": False}
+    sampler = nr.Sampler(models.german_credit().model, **options)
     sampler.run(seed=0)
     start = time.perf_counter()
     gradients = sampler.run(seed=1).num_gradient_evals
@@ -44,7 +45,10 @@ def workers():
     one = in_fresh_process(worker, 0, addresses[:1])
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
         two = min(pool.map(worker, range(2), [addresses] * 2))
-    print(f"gradients per chain per second: one worker {one:.1f}, two {two:.1f}, {two / one:.2f} x")
+    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
+        apart = min(pool.map(worker, range(2), [[]] * 2, [8] * 2))
+    print(f"gradients per chain per second: one worker {one:.1f}, two {two:.1f} ({two / one:.2f} x)")
+    print(f"two unconnected halves, which is about what the machine allows: {apart:.1f} ({apart / one:.2f} x)")
 
 
 def gaussian(num_chains, size, num_steps, **options):

@@ -11,6 +11,8 @@ import tfp_nested_rhat as nr
 tfd, mcmc = tfp.distributions, tfp.experimental.mcmc
 WARMUP_GRID = (*range(10, 100, 10), *range(100, 1001, 100))
 SUPERCHAIN_COUNTS = (2, 8, 16, 64, 256, 1024)
+# The paper's length for Figure 1, which is too short from these starts, and one that is long enough.
+MOTIVATION_WARMUPS = (100, 200)
 SIMPLE_TARGETS = {
     "Gaussian": tfd.Normal(0.0, 1.0),
     "Mixture": tfd.MixtureSameFamily(tfd.Categorical(probs=[0.3, 0.7]), tfd.Normal([-10.0, 10.0], 1.0)),
@@ -43,19 +45,19 @@ def states_at(steps, advance, kernel, state, seed):
         yield state.numpy()
 
 
-def motivation(num_seeds, num_draws):
-    """Figure 1: the running error and R-hats of the first Rosenbrock coordinate, after 100 warmup steps."""
+def motivation(num_warmup_steps, num_seeds, num_draws):
+    """Figure 1: the running error and R-hats of the first Rosenbrock coordinate."""
     target = nr.targets.rosenbrock()
 
     @tf.function(jit_compile=True, autograph=False)
     def run(state, seed):
-        options = {"num_burnin_steps": 100, "transform_fn": lambda x: x[:, 0]}
+        options = {"num_burnin_steps": num_warmup_steps, "transform_fn": lambda x: x[:, 0]}
         reducers = [nr.NestedRhatReducer(state.shape[0], **options), nr.NestedRhatReducer(4, **options)]
         draws, rhats = tfp.mcmc.sample_chain(
             num_draws,
             state,
-            kernel=mcmc.WithReductions(nr.chees_hmc(target.unnormalized_log_prob, 1.0, 100), reducers),
-            num_burnin_steps=100,
+            kernel=mcmc.WithReductions(nr.chees_hmc(target.unnormalized_log_prob, 1.0, num_warmup_steps), reducers),
+            num_burnin_steps=num_warmup_steps,
             trace_fn=lambda _, results: [r.finalize(s) for r, s in zip(reducers, results[0], strict=True)],
             seed=seed,
         )

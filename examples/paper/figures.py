@@ -34,17 +34,21 @@ def title(name, designs):
     return f"{name.replace('_', ' ').title()}, {run['num_chains']:,} chains"
 
 
-def motivation(data):
-    figure, (left, right) = panels(2, xscale="log", yscale="log")
-    draws = np.arange(1, data["few"].shape[-1] + 1)
-    for key, label, color in [("few", "4 chains", ORANGE), ("many", "512 chains", BLUE)]:
-        left.plot(draws, data[key][:, 0].mean(0), color=color, label=label)
-        right.plot(draws, np.median(data[key][:, 1], 0) - 1, color=color, label=f"classic, {label}")
-    right.plot(draws, np.median(data["many"][:, 2], 0) - 1, color=GREEN, label="nested, 4 × 128 chains")
-    for ax, ylabel in [(left, "Squared error / variance"), (right, "R-hat − 1")]:
-        ax.axhline(0.01, **GUIDE)
-        ax.set(xlabel="Draws per chain", ylabel=ylabel)
-        ax.legend()
+def motivation(by_warmup):
+    figure = Figure(figsize=(9, 6.4), layout="constrained")
+    rows = figure.subplots(2, 2, sharex=True, subplot_kw={"xscale": "log", "yscale": "log"})
+    for (left, right), (num_steps, data) in zip(rows, by_warmup.items(), strict=True):
+        draws = np.arange(1, data["few"].shape[-1] + 1)
+        for key, label, color in [("few", "4 chains", ORANGE), ("many", "512 chains", BLUE)]:
+            left.plot(draws, data[key][:, 0].mean(0), color=color, label=label)
+            right.plot(draws, np.median(data[key][:, 1], 0) - 1, color=color, label=f"classic, {label}")
+        right.plot(draws, np.median(data["many"][:, 2], 0) - 1, color=GREEN, label="nested, 4 × 128 chains")
+        for ax, ylabel in [(left, "Squared error / variance"), (right, "R-hat − 1")]:
+            ax.axhline(0.01, **GUIDE)
+            ax.set(ylabel=ylabel, title=f"After {num_steps} warmup steps")
+    for ax in rows[-1]:
+        ax.set_xlabel("Draws per chain")
+        ax.legend(fontsize="small")
     return figure
 
 
@@ -170,17 +174,20 @@ def delta_bound():
     return figure
 
 
-def summary(first, runs):
+def summary(by_warmup, runs):
     """Markdown: the headline of Figure 1, and the share of large errors among quantities that pass."""
 
     def first_draw(values):
         return int(np.argmax(values <= 0.01)) + 1 if np.any(values <= 0.01) else f"over {len(values)}"
 
     lines = [
-        f"Draws per chain to reach the target error: {first_draw(first['many'][:, 0].mean(0))} with 512 chains, "
-        f"{first_draw(first['few'][:, 0].mean(0))} with 4.",
-        f"Draws per chain to reach 1.01 with 512 chains: {first_draw(np.median(first['many'][:, 1], 0) - 1)} for "
-        f"classic R-hat, {first_draw(np.median(first['many'][:, 2], 0) - 1)} for nested.",
+        f"After {num_steps} warmup steps, draws per chain to reach the target error: "
+        f"{first_draw(data['many'][:, 0].mean(0))} with 512 chains, {first_draw(data['few'][:, 0].mean(0))} with 4; "
+        f"to reach 1.01 with 512 chains: {first_draw(np.median(data['many'][:, 1], 0) - 1)} for classic R-hat, "
+        f"{first_draw(np.median(data['many'][:, 2], 0) - 1)} for nested."
+        for num_steps, data in by_warmup.items()
+    ]
+    lines += [
         "",
         "| Target | Chains | Steps | " + " | ".join(f"K={k}" for k in SUPERCHAIN_COUNTS) + " | Naive | Verdict, K=16 |",
         "|---" * (len(SUPERCHAIN_COUNTS) + 5) + "|",

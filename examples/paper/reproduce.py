@@ -67,10 +67,9 @@ def cached(folder, experiment, *args, **unkeyed):
 
 def plan(scale, targets, run, german_credit):
     """Every run as a function of no arguments, under a key that says where its result goes."""
-    jobs = {
-        ("motivation",): functools.partial(run, experiments.motivation, *scale["motivation"]),
-        ("ratio",): functools.partial(run, experiments.ratio_variance, scale["replicates"]),
-    }
+    jobs = {("ratio",): functools.partial(run, experiments.ratio_variance, scale["replicates"])}
+    for steps in experiments.MOTIVATION_WARMUPS:
+        jobs["motivation", steps] = functools.partial(run, experiments.motivation, steps, *scale["motivation"])
     for name in experiments.SIMPLE_TARGETS:
         jobs["variance", name] = functools.partial(run, experiments.superchain_variance, name, *scale["superchains"])
         jobs["reliability", name] = functools.partial(run, experiments.reliability, name, *scale["reliability"])
@@ -122,11 +121,12 @@ def main():
         results[key] = jobs[key]()
 
     runs = stack_seeds(results, scale)
+    motivation = {steps: results["motivation", steps] for steps in experiments.MOTIVATION_WARMUPS}
     variance, reliability = (
         {name: results[kind, name] for name in experiments.SIMPLE_TARGETS} for kind in ("variance", "reliability")
     )
     for number, figure in {
-        1: figures.motivation(results["motivation",]),
+        1: figures.motivation(motivation),
         3: figures.superchain_variance(variance),
         4: figures.ratio_variance(results["ratio",]),
         5: figures.mean_squared_error(runs, every_k=False),
@@ -139,7 +139,7 @@ def main():
         12: figures.delta_bound(),
     }.items():
         figure.savefig(out / f"figure_{number:02}.png", dpi=80)
-    summary = figures.summary(results["motivation",], runs)
+    summary = figures.summary(motivation, runs)
     (out / "summary.md").write_text(summary)
     print(f"{summary}\nThe figures are in {out}.")
 
