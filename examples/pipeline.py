@@ -54,12 +54,11 @@ def main(out):
     layer, start_points = LastLayer(), rng.normal(0, 3, (K, NUM_FEATURES)).astype(np.float32)
 
     # Refit as data arrive, with each warmup in TensorBoard. A fit that has not converged stops the pipeline.
-    logs = {}
-    sampler = nr.Sampler(layer.log_prob, num_subchains=M, num_results=20, callback=lambda check: logs["day"](check))
+    sampler = nr.Sampler(layer.log_prob, num_subchains=M, num_results=20)
     for day in range(2):
         layer.load(*new_data())
-        logs["day"] = nr.tensorboard_callback(out / "logs" / f"day_{day}")
-        result = sampler.run(start_points, seed=day).require_converged()
+        callback = nr.tensorboard_callback(out / "logs" / f"day_{day}")
+        result = sampler.run(start_points, seed=day, callback=callback).require_converged()
         (out / f"day_{day}.json").write_text(result.diagnosis.to_json())
     print(result.diagnosis.to_pandas()[["mean", "mcse", "status"]])
 

@@ -1,6 +1,7 @@
 import contextlib
 import resource
 import shutil
+import types
 from pathlib import Path
 
 import numpy as np
@@ -133,6 +134,27 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(finished):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert contents(folder) == before
+
+
+def test_a_resumed_leg_goes_on_from_its_own_folder(finished, tmp_path):
+    sampler, _, result = finished
+    longer, checks = sampler.run(resume=result, checkpoint_dir=tmp_path / "leg"), []
+    again = sampler.run(resume=result, checkpoint_dir=tmp_path / "leg", callback=checks.append)
+    np.testing.assert_array_equal(again.draws, longer.draws)
+    assert (len(again.draws), checks) == (120, [])
+
+
+def test_a_worker_without_checkpoints_stops_the_others_from_starting_again(finished):
+    replicas = types.SimpleNamespace(
+        local_ids=(0,), share=lambda x: np.array([x, False if isinstance(x, bool) else -1])
+    )
+    with pytest.raises(ValueError, match="whole on every worker"):
+        checkpoint.Checkpoints(finished[1], 0, replicas)
+
+
+def test_a_url_is_not_taken_for_a_local_folder(finished):
+    with pytest.raises(ValueError, match="local or mounted"):
+        finished[0].run(wide_starts(), checkpoint_dir="gs://bucket/run")
 
 
 def test_a_later_format_and_a_foreign_checkpoint_are_refused(finished, tmp_path):

@@ -46,7 +46,7 @@ def test_arviz_round_trip_through_netcdf(result, tmp_path):
     assert data.posterior["superchain"].to_numpy().tolist() == (np.arange(256) // 32).tolist()
     assert len(arviz.summary(data)) == 4
     shuffled = data.posterior.isel(chain=np.random.default_rng(0).permutation(256))
-    for found in (nr.nested_rhat(data), nr.diagnose(shuffled).rhat):
+    for found in (nr.nested_rhat(data), nr.diagnose(shuffled).rhat, nr.nested_rhat(shuffled, 8)):
         assert_same_rhat(found["total"], oracle(result.derived["total"], 8), rtol=1e-4)
 
 

@@ -104,6 +104,9 @@ def test_ctrl_c_loses_no_finished_window(counted, monkeypatch, windows):
     assert not partial.converged
     assert len(partial.history) == windows
     np.testing.assert_array_equal(sampler.run(resume=partial).draws, whole.draws)
+    if windows:
+        fixed = nr.Sampler(normal_log_prob, num_warmup_steps=30, alpha=1e-4, **SMALL).run(resume=partial)
+        assert fixed.num_warmup_steps == partial.num_warmup_steps + 30
 
 
 def test_running_out_of_warmup_returns_everything_and_can_go_on():
@@ -194,6 +197,7 @@ def test_function_of_a_nest_with_a_bijector_far_from_its_starts():
 def test_parts_are_passed_as_the_function_asks():
     point = collections.namedtuple("point", "a b")(1, 2)
     assert call(lambda a, b: a - b, [1, 2]) == call(lambda b, a: a - b, {"a": 1, "b": 2}) == -1
+    assert call(lambda b, a: a - b, point) == call(lambda x, y: x - y, point) == -1
     assert call(lambda s: s.b, point) == call(lambda s: s["b"], {"b": 2}) == call(lambda b: b, {"b": 2}) == 2
 
 
@@ -218,6 +222,7 @@ def test_a_fixed_warmup_does_not_hide_drift():
     with pytest.warns(nr.ConvergenceWarning, match="still moving in x"):
         result = nr.sample(lambda x: normal_log_prob(x[:, 1:]), wide_starts(), seed=0, num_warmup_steps=100, **SMALL)
     assert not result.converged
+    assert nr.diagnose(result.to_arviz(), alpha=1e-6).reason == Status.DRIFTING
 
 
 def test_one_nan_chain_is_reported_and_leaves_the_tuning_alone():
@@ -232,9 +237,9 @@ def test_one_nan_chain_is_reported_and_leaves_the_tuning_alone():
 
 
 def test_a_coordinate_whose_steps_round_away_is_stuck():
-    starts = np.column_stack([wide_starts(), np.full(8, 1e9, np.float32)])
+    starts = np.column_stack([wide_starts(), np.full(8, 2.0**30, np.float32)])
     with pytest.warns(nr.ConvergenceWarning, match="not moved"):
-        nr.sample(lambda x: normal_log_prob(x / [1, 1, 1, 1e9]), starts, seed=0, max_warmup_steps=60, **SMALL)
+        nr.sample(lambda x: normal_log_prob(x / [1, 1, 1, 2**30]), starts, seed=0, max_warmup_steps=60, **SMALL)
 
 
 def test_a_region_of_nan_density_acts_as_a_wall():

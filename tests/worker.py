@@ -43,15 +43,12 @@ def watch(check):
 
 
 options = {"strategy": strategy, "num_results": 60, "worker_timeout": 60, "callback": watch, **SMALL}
-sampler = nr.Sampler(normal_log_prob, checkpoint_dir=folder / "run", checkpoint_interval=0, **options)
+sampler = nr.Sampler(normal_log_prob, checkpoint_interval=0, **options)
 # Two replicas with the same starts would move as one, if they shared a random stream.
 starts = np.tile(wide_starts()[:4], [2, 1])
-result = sampler.run(starts, seed=3)
+result = sampler.run(starts, seed=3, checkpoint_dir=folder / "run")
 out = {"draws": result.draws, "rhat": result.diagnosis.rhat, "step_size": result.stats["step_size"]}
 out |= {"converged": result.converged, "num_checks_made": len(checks), "num_checks": len(result.history)}
-
-# A finished checkpoint gives the unbroken run only if it is wrong in the same way, so run that afresh too.
-sampler._checkpoint_dir = None
 out["unbroken"] = sampler.run(starts, seed=3).draws
 if mode == "mirrored":
     runs = [sampler.run(wide_starts(seed), seed=seed) for seed in range(20)]

@@ -9,7 +9,6 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from tfp_nested_rhat._diagnosis import Diagnosis, NotConvergedError
-from tfp_nested_rhat._export import tensorboard_callback
 from tfp_nested_rhat._kernels import chees_hmc
 from tfp_nested_rhat._local import local_nested_rhat
 from tfp_nested_rhat._multivariate import multivariate_nested_rhat
@@ -20,6 +19,7 @@ from tfp_nested_rhat._statistic import nested_rhat_threshold
 from tfp_nested_rhat._status import Status
 from tfp_nested_rhat._stored import diagnose, nested_rhat
 from tfp_nested_rhat._superchains import init_superchains
+from tfp_nested_rhat._tensorboard import tensorboard_callback
 
 if TYPE_CHECKING:
     from tfp_nested_rhat import plots as plots

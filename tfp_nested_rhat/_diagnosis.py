@@ -8,6 +8,7 @@ import tensorflow as tf
 from tfp_nested_rhat import _export, _report
 from tfp_nested_rhat._internals import in_xla
 from tfp_nested_rhat._nests import Nest
+from tfp_nested_rhat._status import Status
 
 
 class Diagnosis(NamedTuple):
@@ -88,6 +89,14 @@ class NotConvergedError(RuntimeError):
     def __init__(self, diagnosis: Diagnosis) -> None:
         super().__init__(diagnosis)
         self.diagnosis = diagnosis
+
+
+def overrule(diagnosis: Diagnosis, reason: Status) -> Diagnosis:
+    """Fails a passing diagnosis for a `reason` that its draws do not show, unless that is OK."""
+    if reason is Status.OK:
+        return diagnosis
+    code = tf.where(diagnosis.converged, reason.value, diagnosis.reason)
+    return diagnosis._replace(converged=tf.constant(False), reason=code)
 
 
 def map_quantities(fn: Callable[[Nest], Nest], diagnosis: Diagnosis) -> Diagnosis:

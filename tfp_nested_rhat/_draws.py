@@ -9,6 +9,7 @@ import tensorflow as tf
 from tfp_nested_rhat import _labelled, _moments, _superchains
 from tfp_nested_rhat._arguments import check_count, require
 from tfp_nested_rhat._nests import Array, Nest, map_arrays
+from tfp_nested_rhat._status import Status
 
 
 class Draws(NamedTuple):
@@ -20,6 +21,7 @@ class Draws(NamedTuple):
     order: tf.Tensor | None
     """The order of chains that makes each superchain contiguous, if they are not so already."""
     num_superchains: Any
+    run_status: Status
 
     def group(self, x: tf.Tensor, axis: int) -> tf.Tensor:
         """Makes the chain axes of `x`, which start at `axis`, one axis in superchain order."""
@@ -52,8 +54,11 @@ def read_draws(
     chain_ndims = check_count(independent_chain_ndims, "independent_chain_ndims", 1)
     chains_states = _labelled.unwrap(chains_states)
     values = map_arrays(lambda x: _order_axes(x, draw_axis, chain_axis, chain_ndims), chains_states)
-    if num_superchains is None and superchain_ids is None:
-        superchain_ids = _labelled.superchain_ids(tf.nest.flatten(chains_states))
+    parts = tf.nest.flatten(chains_states)
+    labels = _labelled.superchain_ids(parts) if superchain_ids is None else None
+    # Repeating K must not regroup chains that the coordinate has in another order.
+    if labels is not None and num_superchains in (None, len(set(labels))):
+        num_superchains, superchain_ids = None, labels
     num_draws, *chain_shape = _superchains.common_shape(values, "chains_states", ["draws"] + ["chains"] * chain_ndims)
     require(num_draws > 0, "`chains_states` has {} draws per chain. Pass at least one.", num_draws)
 
@@ -79,7 +84,7 @@ def read_draws(
         "within a superchain can be measured. Use more draws, or more subchains.",
         num_superchains,
     )
-    return Draws(values, chain_ndims, order, num_superchains)
+    return Draws(values, chain_ndims, order, num_superchains, _labelled.run_status(parts))
 
 
 def _as_array(x: Any) -> Array:

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from tfp_nested_rhat._status import Status
+
 SUPERCHAIN = "superchain"
+RUN_STATUS = "nested_rhat_status"
 
 
 def is_instance(x: Any, module: str, name: str) -> bool:
@@ -47,3 +50,9 @@ def superchain_ids(parts: list[Any]) -> np.ndarray | None:
             "variable. Assign it again, or pass `superchain_ids`."
         )
     return found[0].to_numpy() if found else None
+
+
+def run_status(parts: list[Any]) -> Status:
+    """A failure that the sampler saw, and that its exported draws may not show."""
+    names = {str(x.attrs.get(RUN_STATUS)) for x in parts if is_labelled(x)}
+    return next((s for s in (Status.STUCK, Status.DRIFTING, Status.UNCONFIRMED) if s.name in names), Status.OK)

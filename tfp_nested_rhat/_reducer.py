@@ -13,7 +13,7 @@ from tfp_nested_rhat._arguments import check_count, sole_parameter
 from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._graphs import plain_python
 from tfp_nested_rhat._nests import Nest, join_columns, map_arrays, part_names
-from tfp_nested_rhat._replicas import Replicas
+from tfp_nested_rhat._replicas import DEFAULT_TIMEOUT, Replicas
 
 
 class NestedRhatReducerState(NamedTuple):
@@ -99,18 +99,19 @@ class NestedRhatReducer(tfp.experimental.mcmc.Reducer):
         return _verdict.diagnose_moments(state.moments, self.num_superchains, tolerance, alpha)
 
     def merge(
-        self, states: Any, *, strategy: tf.distribute.Strategy | None = None
+        self, states: Any, *, strategy: tf.distribute.Strategy | None = None, worker_timeout: float = DEFAULT_TIMEOUT
     ) -> tuple["NestedRhatReducer", NestedRhatReducerState]:
         """Joins the superchains of separate runs of this reducer, each with its own start points and seed.
 
         Args:
           states: A sequence of final states, or with `strategy`, the state that `strategy.run` returned.
           strategy: Gathers from all its replicas. Every worker must then make this call, outside `tf.function`.
+          worker_timeout: Seconds to wait for other workers.
 
         Returns:
           A reducer for all the superchains, and its state, to `finalize` or `diagnose`.
         """
-        replicas = Replicas(strategy)
+        replicas = Replicas(strategy, worker_timeout)
         if strategy is not None:
             states = strategy.experimental_local_results(states)
         if not (isinstance(states, Sequence) and states and all(hasattr(state, "moments") for state in states)):
@@ -122,13 +123,10 @@ class NestedRhatReducer(tfp.experimental.mcmc.Reducer):
         if len(shapes) > 1:
             raise ValueError(f"`states` have different shapes: {sorted(shapes)}. Run every job with one design.")
 
-        def join(nests: list[Nest]) -> Nest:
-            return replicas.gather(nests) if strategy else tf.nest.map_structure(lambda *x: tf.concat(x, 0), *nests)
-
-        counts = join([tf.reshape(state.moments.count, [1]) for state in states]).numpy()
+        counts = replicas.gather([tf.reshape(state.moments.count, [1]) for state in states]).numpy()
         if counts.min() != counts.max():
             raise ValueError(f"`states` have seen different numbers of draws: {counts}. Take as many in every job.")
-        fields = join([state.moments[1:] for state in states])
+        fields = replicas.gather([state.moments[1:] for state in states])
         runs = np.split(join_columns(fields, 1).numpy(), len(counts))
         if counts[0] and len({run.tobytes() for run in runs}) < len(runs):
             raise ValueError("Two of `states` are identical. Give each job or replica its own seed and start points.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from tfp_nested_rhat._arguments import check_amount
 from tfp_nested_rhat._graphs import traced
 from tfp_nested_rhat._nests import Nest, join_columns
 
@@ -18,16 +19,19 @@ class Replicas:
     Methods take one value for each of this worker's replicas. Every worker must make the same calls in turn.
     """
 
-    def __init__(self, strategy: tf.distribute.Strategy | None, timeout: float = DEFAULT_TIMEOUT) -> None:
+    def __init__(self, strategy: tf.distribute.Strategy | None, timeout: float) -> None:
         if strategy is not None and not isinstance(strategy, tf.distribute.Strategy):
             raise ValueError(f"`strategy` must be a `tf.distribute.Strategy` or None, but is {strategy!r}.")
         self._strategy: Any = strategy
-        self._timeout = timeout
+        self._timeout = check_amount(timeout, "worker_timeout")
+        if not timeout:
+            raise ValueError("`worker_timeout` is 0, which would wait for ever. Pass a positive number of seconds.")
         self.count: int = 1 if strategy is None else strategy.num_replicas_in_sync
         self.local_ids: tuple[int, ...] = (0,)
         if strategy is not None:
             ids = strategy.experimental_distribute_values_from_function(lambda c: c.replica_id_in_sync_group)
             self.local_ids = tuple(map(int, strategy.experimental_local_results(ids)))
+        self.has_other_workers = len(self.local_ids) < self.count
         options = tf.distribute.experimental.CommunicationOptions(timeout_seconds=timeout)
         # The identity puts the value on the replica's device, which a gather requires.
         self._all_gather = self.on_each(
@@ -52,8 +56,8 @@ class Replicas:
 
     def gather(self, nests: Sequence[Nest]) -> Nest:
         """Joins all replicas' nests along the first axis, whose size their parts share, in one exchange."""
-        if len(nests) == self.count:
-            return nests[0] if self.count == 1 else tf.nest.map_structure(lambda *x: tf.concat(x, 0), *nests)
+        if not self.has_other_workers:
+            return nests[0] if len(nests) == 1 else tf.nest.map_structure(lambda *x: tf.concat(x, 0), *nests)
         like = [tf.convert_to_tensor(x) for x in tf.nest.flatten(nests[0])]
         packed = [[join_columns([tf.cast(x, tf.float64) for x in tf.nest.flatten(nest)], 1)] for nest in nests]
         try:

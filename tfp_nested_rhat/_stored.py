@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 
 from tfp_nested_rhat import _statistic, _variants, _verdict
-from tfp_nested_rhat._diagnosis import Diagnosis
+from tfp_nested_rhat._diagnosis import Diagnosis, overrule
 from tfp_nested_rhat._draws import read_draws
 from tfp_nested_rhat._graphs import plain_python
 from tfp_nested_rhat._nests import Nest
@@ -78,4 +78,6 @@ def diagnose(
       chain_axis: As for `nested_rhat`.
     """
     draws = read_draws(chains_states, num_superchains, superchain_ids, independent_chain_ndims, draw_axis, chain_axis)
-    return _verdict.diagnose_moments(draws.moments(), draws.num_superchains, tolerance, alpha)
+    return overrule(
+        _verdict.diagnose_moments(draws.moments(), draws.num_superchains, tolerance, alpha), draws.run_status
+    )

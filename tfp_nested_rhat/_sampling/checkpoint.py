@@ -37,6 +37,8 @@ class Checkpoints:
     """This worker's checkpoints of one run. Each is numbered by the windows behind it."""
 
     def __init__(self, directory: str | os.PathLike[str], interval: float, replicas: Replicas) -> None:
+        if "://" in str(directory):
+            raise ValueError(f"`checkpoint_dir` is {str(directory)!r}, but must be a local or mounted folder.")
         first = replicas.local_ids[0]
         self._folder = Path(directory).expanduser() / (f"replica_{first}" if first else "")
         self._interval, self._replicas = interval, replicas
@@ -52,11 +54,16 @@ class Checkpoints:
         return None if self._saved is None else np.array(self._saved.header["seed"], np.int32)
 
     def restore(self, fresh: Run, ensemble: Ensemble) -> Run:
-        """The saved run if there is one, after making sure that `fresh` is the beginning of the same run."""
-        if self._saved is None:
+        """The saved run if there is one and it is further on, after making sure that `fresh` is the same run."""
+        saved, self._saved = self._saved, None
+        if saved is None:
             return fresh
-        self.check_same_run(fresh, dataclasses.asdict(fresh.settings))
-        header, arrays, self._saved = self._saved.header, self._saved.arrays, None
+        header, arrays = saved.header, saved.arrays
+        further_on = header["num_windows"] > fresh.num_windows
+        # A result that is resumed may go on with other options.
+        self._check_same_run(saved, fresh, dataclasses.asdict(fresh.settings) if further_on else {})
+        if not further_on:
+            return fresh
 
         def read(prefix: str, like: Nest) -> Nest:
             flat = [tf.constant(arrays[f"{prefix}/{name}"]) for name in path_names(like)]
@@ -77,11 +84,9 @@ class Checkpoints:
             draws=tuple(read(f"draws/{i}", tuple(s.draw for s in shards)) for i in range(header["num_blocks"])),
         )
 
-    def check_same_run(self, run: Run, settings: dict[str, Any]) -> None:
+    def _check_same_run(self, theirs: _Saved, run: Run, settings: dict[str, Any]) -> None:
         """Refuses to go on in a folder that holds another run. Only the given `settings` are compared."""
-        if self._saved is None:
-            return
-        header, arrays = self._saved.header, self._saved.arrays
+        header, arrays = theirs.header, theirs.arrays
 
         def refuse(difference: str) -> ValueError:
             return ValueError(
@@ -95,13 +100,13 @@ class Checkpoints:
                 raise refuse(f"its `{name}` is {saved[name]}, and this one's is {value}")
         if (old := arrays["origin/points"]).shape != (new := np.asarray(run.origin.points)).shape:
             raise refuse(f"its model's shape is {old.shape[1:]} when unconstrained, and this one's is {new.shape[1:]}")
-        theirs, ours = (
+        before, now = (
             {name: f"{x.dtype}{list(x.shape)}" for name, x in named.items() if name.startswith("shards")}
             for named in (arrays, _arrays(run._replace(draws=())))
         )
-        for name in sorted(theirs | ours, key=lambda name: "/draw/" not in name):
-            if theirs.get(name) != ours.get(name):
-                found, expected = theirs.get(name, "absent"), ours.get(name, "absent")
+        for name in sorted(before | now, key=lambda name: "/draw/" not in name):
+            if before.get(name) != now.get(name):
+                found, expected = before.get(name, "absent"), now.get(name, "absent")
                 raise refuse(f"its model or kernel differs in shape, with {name} {found} and not {expected}")
         if not np.allclose(old, new, rtol=1e-5, atol=1e-5):
             raise refuse("its `start_points` differ")
@@ -157,16 +162,19 @@ class Checkpoints:
         # An index is the last file of a checkpoint to appear. The manager's own list may lag, or be damaged.
         matches = (re.fullmatch(r"ckpt-(\d+)\.index", path.name) for path in self._folder.iterdir())
         numbers, damaged = {int(match[1]) for match in matches if match}, False
+        # Workers that die during their first write have lost nothing by starting again.
+        has_work = max(numbers, default=0) > 1
         while (number := int(self._replicas.share(max(numbers, default=-1)).min())) >= 0:
             saved = self._read(number) if number in numbers else None
             damaged |= saved is None and number in numbers
             if self._replicas.share(saved is not None).all():
                 return saved
             numbers = {n for n in numbers if n < number}
-        if self._replicas.share(damaged).any():
+        if self._replicas.share(damaged or has_work).any():
             raise ValueError(
-                f"`checkpoint_dir` {str(self._folder)!r} has no checkpoint that is whole on every worker. Nothing was "
-                "overwritten. Restore the folder from a backup, or use another to start afresh."
+                f"`checkpoint_dir` {str(self._folder)!r} has no checkpoint that is whole on every worker: files are "
+                "damaged or lost, or `num_replicas` has changed. Nothing was overwritten. Restore the files and the "
+                "workers, or use another folder to start afresh."
             )
         return None
 

@@ -60,7 +60,10 @@ class Ensemble:
         self._tuning = {
             i: name.endswith(_CAUTIOUS)
             for i, (name, x) in enumerate(zip(path_names(window.shard_like), _flat(window.shard_like), strict=True))
-            if name.startswith("kernel_results") and x.dtype.is_floating and x.shape[:1] != [target.num_chains]
+            if name.startswith("kernel_results")
+            and x.dtype.is_floating
+            # The scales have one entry per coordinate, and there may be as many of those as chains.
+            and (x.shape[:1] != [target.num_chains] or name == "kernel_results/scale")
         }
 
     def start(self, start_points: Nest, seed: np.ndarray) -> tuple[Shards, Origin]:

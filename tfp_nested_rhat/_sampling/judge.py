@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_nested_rhat import _agreement, _moments, _report, _verdict
-from tfp_nested_rhat._diagnosis import Diagnosis, map_quantities
+from tfp_nested_rhat._diagnosis import Diagnosis, map_quantities, overrule
 from tfp_nested_rhat._nests import quantity_names, split_columns
 from tfp_nested_rhat._sampling.drift import drift_p_values
 from tfp_nested_rhat._sampling.run import Run, Stage
@@ -74,14 +74,12 @@ class Judge:
         diagnosis = run.diagnosis
         if diagnosis is None:
             diagnosis = self._diagnose(run.summary.moments, with_log_density=False)
-        reason = Status(int(diagnosis.reason))
-        if run.stage is not Stage.DONE and reason in (Status.OK, Status.TOO_SMALL):
-            reason = Status.UNCONFIRMED
-        elif run.history and run.history[-1].num_stuck_chains and reason is Status.OK:
-            reason = Status.STUCK
-        elif reason is Status.OK and not run.confirmed:
-            reason = Status.DRIFTING if run.drifting else Status.UNCONFIRMED
-        diagnosis = diagnosis._replace(converged=tf.constant(reason is Status.OK), reason=tf.constant(reason.value))
+        if run.stage is not Stage.DONE:
+            diagnosis = diagnosis._replace(converged=tf.constant(False), reason=tf.constant(Status.UNCONFIRMED.value))
+        elif run.history[-1].num_stuck_chains:
+            diagnosis = overrule(diagnosis, Status.STUCK)
+        elif not run.confirmed:
+            diagnosis = overrule(diagnosis, Status.DRIFTING if run.drifting else Status.UNCONFIRMED)
         return map_quantities(lambda column: split_columns(column, self._like, 1), diagnosis)
 
     def _diagnose(self, moments: _moments.Moments, with_log_density: bool) -> Diagnosis:

@@ -1,6 +1,7 @@
 """Reading every kind of model, and the start points given for it."""
 
 import contextlib
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -82,6 +83,8 @@ class Model:
 def call(fn: Callable[..., Any], state: Nest) -> Any:
     """Passes the parts of `state` as arguments, as `tfp.mcmc` does, unless `fn` takes the whole as its only one."""
     whole = sole_parameter(fn)
+    if hasattr(state, "_fields") and set(state._fields) <= set(inspect.signature(fn).parameters) and not whole:
+        state = state._asdict()
     fn = with_autograph(fn)
     if isinstance(state, Mapping):
         return fn(state) if whole and list(state) != [whole] else fn(**state)

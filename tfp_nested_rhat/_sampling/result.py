@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tfp_nested_rhat import _export, _report
+from tfp_nested_rhat import _report
 from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._nests import Nest
 from tfp_nested_rhat._sampling.ensemble import Ensemble
@@ -58,7 +58,9 @@ class Result:
 
     def to_arviz(self) -> Any:
         """`InferenceData` under ArviZ 0.x and a `DataTree` under 1.x, with a `superchain` coordinate on `chain`."""
-        return _export.to_arviz(self)
+        from tfp_nested_rhat._arviz import to_arviz
+
+        return to_arviz(self)
 
     def _monitored(self) -> Nest:
         """The draws, in the structure of the diagnosis."""

@@ -101,7 +101,7 @@ class Sampler:
             tolerance=tolerance,
             alpha=alpha,
         )
-        self._replicas = Replicas(strategy, check_amount(worker_timeout, "worker_timeout"))
+        self._replicas = Replicas(strategy, worker_timeout)
         self._settings.check_shared_by(self._replicas.count)
         self._model = Model(model, bijector)
         self._kernel, self._derived_fn, self._jit_compile = kernel, derived_fn, jit_compile
@@ -110,7 +110,15 @@ class Sampler:
         self._checkpoint_interval = check_amount(checkpoint_interval, "checkpoint_interval")
         self._built: dict[str, Stages] = {}
 
-    def run(self, start_points: Nest = None, *, seed: Any = None, resume: Result | None = None) -> Result:
+    def run(
+        self,
+        start_points: Nest = None,
+        *,
+        seed: Any = None,
+        resume: Result | None = None,
+        callback: Callable[[Check], None] | None = None,
+        checkpoint_dir: str | os.PathLike[str] | None = None,
+    ) -> Result:
         """Warms up, draws and diagnoses. On Ctrl-C it returns what it has, with a warning.
 
         Args:
@@ -119,46 +127,43 @@ class Sampler:
           seed: An integer or a pair of them. The same seed gives the same draws.
           resume: An earlier result to continue from, in place of start points and a seed. A converged run gains
             `num_results` more draws, and all are drawn anew if they then fail. Any other run gets more warmup.
+          callback: Replaces the sampler's for this run.
+          checkpoint_dir: Replaces the sampler's for this run. Each fit needs a folder of its own.
         """
         if not tf.executing_eagerly():
             raise ValueError("`Sampler.run` decides in Python when to stop. Call it outside `tf.function`.")
-        checkpoints = None
-        if self._checkpoint_dir is not None:
-            checkpoints = Checkpoints(self._checkpoint_dir, self._checkpoint_interval, self._replicas)
+        folder = self._checkpoint_dir if checkpoint_dir is None else checkpoint_dir
+        checkpoints = None if folder is None else Checkpoints(folder, self._checkpoint_interval, self._replicas)
         if resume is None:
-            stages, run = self._start(start_points, seed, checkpoints)
+            stages, run = self._start(start_points, checkpoints.seed if checkpoints and seed is None else seed)
         elif start_points is None and seed is None:
-            stages, run = self._resume(resume, checkpoints)
+            stages, run = self._resume(resume)
         else:
             raise ValueError("`resume` continues with its own chains and seed. Leave out `start_points` and `seed`.")
 
-        run = self._finish(stages, run, checkpoints)
+        if checkpoints:
+            run = checkpoints.restore(run, stages.ensemble)
+        run = self._finish(stages, run, checkpoints, callback or self._callback)
         result = make_result(run, stages.judge.final_diagnosis(run), stages.ensemble)
         for concern in concerns(result):
             warnings.warn(concern, ConvergenceWarning, stacklevel=2)
         return result
 
-    def _start(self, start_points: Nest, seed: Any, checkpoints: Checkpoints | None) -> tuple[Stages, Run]:
+    def _start(self, start_points: Nest, seed: Any) -> tuple[Stages, Run]:
         if start_points is not None:
             start_points = self._model.read_start_points(start_points, self._settings.num_superchains)
-        if seed is None and checkpoints:
-            seed = checkpoints.seed
         # Without a seed each worker makes one up, and all take the first worker's.
         seed = self._replicas.share(read_seed(seed))[0]
         stages = self._build(start_points)
-        run = stages.start(start_points, seed)
-        return stages, checkpoints.restore(run, stages.ensemble) if checkpoints else run
+        return stages, stages.start(start_points, seed)
 
-    def _resume(self, result: Result, checkpoints: Checkpoints | None) -> tuple[Stages, Run]:
+    def _resume(self, result: Result) -> tuple[Stages, Run]:
         if not isinstance(result, Result):
             raise ValueError(f"`resume` must be the `Result` of an earlier run, but is a {type(result).__name__}.")
         stages = self._build(result._run.shards[0].draw.state)
-        run = stages.reopen(result._run)
-        if checkpoints:
-            checkpoints.check_same_run(run, settings={})
-        return stages, run
+        return stages, stages.reopen(result._run)
 
-    def _finish(self, stages: Stages, run: Run, checkpoints: Checkpoints | None) -> Run:
+    def _finish(self, stages: Stages, run: Run, checkpoints: Checkpoints | None, callback: Any) -> Run:
         with progress_bar(self._progress) as show:
             try:
                 show(run)
@@ -167,12 +172,15 @@ class Sampler:
                     show(run)
                     if checkpoints:
                         checkpoints.save_if_due(run)
-                    if self._callback and len(run.history) > num_checks:
-                        self._callback(run.history[-1])
+                    if callback and len(run.history) > num_checks:
+                        callback(run.history[-1])
             except KeyboardInterrupt:
-                warnings.warn("Interrupted. The result holds every finished window.", ConvergenceWarning, stacklevel=3)
                 if checkpoints:
                     checkpoints.save(run)
+                if self._replicas.has_other_workers:
+                    # They are not at the exchange that would gather a result.
+                    raise
+                warnings.warn("Interrupted. The result holds every finished window.", ConvergenceWarning, stacklevel=3)
         return run
 
     def _build(self, state: Nest) -> Stages:

@@ -13,6 +13,9 @@ from tfp_nested_rhat._status import CLASSIC_MIN_DRAWS
 from tfp_nested_rhat._superchains import check_num_superchains
 from tfp_nested_rhat._verdict import is_testable
 
+# Joining the draws, or saving them, holds up to this many copies at once.
+_NUM_COPIES = 3
+
 
 @dataclasses.dataclass
 class Settings:
@@ -73,15 +76,15 @@ class Settings:
             )
 
     def draws_that_fit(self, bytes_per_draw: int) -> float:
-        """Joining the draws at the end takes their size again."""
-        return _memory_bytes() // (2 * bytes_per_draw) if self.keep_draws else math.inf
+        return _memory_bytes() // (_NUM_COPIES * bytes_per_draw) if self.keep_draws else math.inf
 
     def check_memory(self, bytes_per_draw: int) -> None:
         needed = max(self.num_results, math.ceil((self.target_ess or 0) / self.num_chains))
         if needed > self.draws_that_fit(bytes_per_draw):
             name = "num_results" if needed == self.num_results else "target_ess"
+            size = _NUM_COPIES * needed * bytes_per_draw
             raise ValueError(
-                f"`{name}={getattr(self, name)}` needs {2 * needed * bytes_per_draw / 1e9:,.0f} GB of memory for the "
+                f"`{name}={getattr(self, name)}` needs {size / 1e9:,.0f} GB of memory for the "
                 f"draws, and this machine has {_memory_bytes() / 1e9:,.0f} GB. Ask for fewer, or pass "
                 "`keep_draws=False` to get the summary alone."
             )

@@ -43,10 +43,14 @@ class Stages:
         """Gives a finished run more to do: more draws if it converged, and otherwise more warmup."""
         self._settings.check_same_design(run.settings, "`resume`")
         self.ensemble.check_fits(run.shards, run.origin)
-        run = run._replace(settings=self._settings)
-        if run.stage is not Stage.DONE:
+        old, new = run.settings, self._settings
+        run = run._replace(settings=new)
+        same_warmup = (old.num_warmup_steps, old.warmup_budget) == (new.num_warmup_steps, new.warmup_budget)
+        if run.stage is not Stage.DONE and same_warmup:
             return run
-        run = run._replace(warmup_limit=run.num_warmup_steps + self._settings.warmup_budget)
+        run = run._replace(warmup_limit=run.num_warmup_steps + new.warmup_budget)
+        if run.stage is not Stage.DONE:
+            return self._back_to_warmup(run._replace(anchor=None))
         if run.confirmed and run.history[-1].passed:
             return run._replace(stage=Stage.DRAWING, draws_wanted=run.num_draws + self._settings.num_results)
         return self._back_to_warmup(run)
