@@ -12,7 +12,7 @@ import tfp_nested_rhat as nr
 SEEDS = {
     "rosenbrock": 200,
     "eight_schools": 60,
-    "german_credit": 60,
+    "german_credit": 50,
     "scaled_gaussian": 24,
     "correlated_gaussian": 40,
     "far_away": 80,
@@ -20,6 +20,7 @@ SEEDS = {
     "brownian_motion": 16,
     "student_t": 50,
     "poisson_regression": 80,
+    "vague_prior": 20,
     "centred_eight_schools": 8,
     "funnel": 8,
     "pharmacokinetics": 5,

@@ -107,6 +107,22 @@ def constrained():
     )
 
 
+def vague_prior():
+    """A normal sample with priors thousands of times wider than the posterior, and starts drawn from them."""
+    y = np.random.default_rng(0).normal(50, 2, 50).astype(np.float32)
+    priors = {"loc": tfd.Normal(0.0, 1000.0), "scale": tfd.HalfCauchy(0.0, 25.0)}
+    joint = tfd.JointDistributionNamedAutoBatched(
+        priors | {"y": lambda loc, scale: tfd.Sample(tfd.Normal(loc, scale), 50)}
+    )
+    grid = np.reshape(np.meshgrid(np.linspace(47, 53, 300), np.linspace(0.8, 4.5, 300)), (2, -1))
+    loc, scale = grid
+    log_prob = -0.5 * (loc / 1000) ** 2 - np.log1p((scale / 25) ** 2) - 50 * np.log(scale)
+    log_prob -= 25 * (y.var() + (y.mean() - loc) ** 2) / scale**2
+    weights = np.exp(log_prob - log_prob.max())
+    mean = np.average(grid, 1, weights)
+    return Case(joint.experimental_pin(y=y), mean, np.average((grid.T - mean) ** 2, 0, weights) ** 0.5)
+
+
 def brownian_motion():
     return from_gym(gym.targets.BrownianMotionMissingMiddleObservations(use_markov_chain=True))
 

@@ -69,7 +69,7 @@ class ScaledChees(tfp.mcmc.TransitionKernel):
         accepted = get_innermost(stepped, "is_accepted")
         state = tf.where(accepted[:, None], z * scale, current_state)
 
-        results = ScaledCheesResults(_retune(inner, stepped, adapting), scale, tf.where(accepted, 0, rejections + 1))
+        results = ScaledCheesResults(_retune(inner, stepped, z, adapting), scale, tf.where(accepted, 0, rejections + 1))
         return state, _rescale(results, state, weight=adapting * _SCALE_MEMORY / (_SCALE_MEMORY + age))
 
 
@@ -154,13 +154,16 @@ def _with_rates(results: Any, adapting: tf.Tensor, age: tf.Tensor) -> Any:
     )
 
 
-def _retune(before: Any, after: Any, adapting: tf.Tensor) -> Any:
+def _retune(before: Any, after: Any, z: tf.Tensor, adapting: tf.Tensor) -> Any:
     # The step size changes faster while it keeps going one way, and slower once it turns, as in Rprop.
     grew, had_grown = (r.new_step_size >= get_innermost(r, "step_size") for r in (after, before))
     rate = tf.where(grew == had_grown, 1.8 * before.adaptation_rate, before.adaptation_rate / 2)
     step_size = tf.clip_by_value(after.new_step_size, 1e-12, _MAX_STEP_SIZE)
     # The length follows the step size, so that freeing a stuck chain costs no extra gradients.
     length = after.inner_results.max_trajectory_length * (step_size / before.new_step_size)
+    # Far past the width of the ensemble ChEES has no gradient to follow back, and the best length is never there.
+    width = tf.sqrt(tf.reduce_sum(tf.math.reduce_variance(z, axis=0)))
+    length = tf.where((adapting > 0) & (length > 4 * width), 4 * width, length)
     # A stiff direction can trap ChEES at a few steps, so a floor rises with time until the length is one scale.
     floor = tf.maximum(
         step_size, tf.minimum(step_size * tf.cast(tf.minimum(after.step // 6, _MAX_LEAPFROG_STEPS), step_size.dtype), 1)

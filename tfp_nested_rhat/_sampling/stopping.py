@@ -8,6 +8,9 @@ from typing import NamedTuple
 _MARGIN = 2.0
 # Divergences mark tails that are too stiff for the step size. Those fill slowly, and too evenly for the test to see.
 _MARGIN_WITH_DIVERGENCES = 3.5
+# After a costly approach, tuned steps can be so cheap that the work never doubles. Doubling the steps will then do, if
+# that adds at least this many.
+_AMPLE_STEPS = 200
 # Each window adds this share to the work done so far.
 _WINDOW_GROWTH = 0.2
 _MIN_WINDOW, _MAX_WINDOW = 3, 100
@@ -61,4 +64,6 @@ def margin_share(since_first_pass: tuple[Check, ...]) -> float:
     """How much of the required work has been done."""
     first, *later = since_first_pass
     margin = _MARGIN_WITH_DIVERGENCES if any(check.num_divergences for check in later) else _MARGIN
-    return (work(since_first_pass[-1]) / work(first) - 1) / (margin - 1)
+    last = since_first_pass[-1]
+    by_steps = (last.num_steps - first.num_steps) / max(first.num_steps, _AMPLE_STEPS)
+    return max((work(last) / work(first) - 1) / (margin - 1), by_steps)
