@@ -95,11 +95,14 @@ def test_sample_fold_with_a_state_of_several_parts():
         assert_same_rhat(found, oracle(part, K))
 
 
-def test_sample_snaper_hmc():
+@pytest.mark.parametrize("thinning", [0, 2])
+def test_sample_snaper_hmc(thinning):
     @tf.function
     def run(state):
-        reducer = nr.NestedRhatReducer(K)
-        result = mcmc.sample_snaper_hmc(log_prob, 5, reducer, num_burnin_steps=10, init_state=state, seed=[1, 2])
+        reducer = nr.NestedRhatReducer(K, num_burnin_steps=thinning, num_steps_between_results=thinning)
+        result = mcmc.sample_snaper_hmc(
+            log_prob, 5, reducer, num_burnin_steps=10, num_steps_between_results=thinning, init_state=state, seed=[1, 2]
+        )
         return result.trace[0], result.reduction_results
 
     draws, rhat = run(start(np.float32))

@@ -33,7 +33,7 @@ class NestedRhatReducer(tfp.experimental.mcmc.Reducer):
       num_superchains: K. Chain `c` is in superchain `c // M`.
       num_burnin_steps: Steps to ignore first. Inside `tfp.mcmc.sample_chain`, which shows a reducer every
         step, pass it the same value. Leave it at 0 for `sample_fold` and `sample_snaper_hmc`, which discard
-        steps before the reducer sees them.
+        burn-in before the reducer sees it.
       num_steps_between_results: Steps to ignore between draws; as for `num_burnin_steps`.
       transform_fn: Returns the nest of quantities to monitor, each with the chain axes first. If it has one
         required argument it gets the state, and otherwise `(state, kernel_results)`.
