@@ -98,7 +98,7 @@ def test_ctrl_c_loses_no_finished_window(counted, monkeypatch, windows):
             raise KeyboardInterrupt
         return advance(self, run)
 
-    with monkeypatch.context() as patch, pytest.warns(nr.ConvergenceWarning):
+    with monkeypatch.context() as patch, pytest.warns(nr.ConvergenceWarning, match="Interrupted after"):
         patch.setattr(Stages, "next", interrupted)
         partial = sampler.run(wide_starts(), seed=0)
     assert not partial.converged

@@ -13,7 +13,7 @@ from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._nests import Nest
 from tfp_nested_rhat._sampling.ensemble import Ensemble
 from tfp_nested_rhat._sampling.judge import min_ess
-from tfp_nested_rhat._sampling.run import Run
+from tfp_nested_rhat._sampling.run import Run, Stage
 from tfp_nested_rhat._sampling.stopping import Check
 from tfp_nested_rhat._sampling.window import Draw, monitored
 from tfp_nested_rhat._status import Status
@@ -110,9 +110,10 @@ def concerns(result: Result) -> Iterator[str]:
     """What a user must hear of before trusting a result."""
     target_ess = result._run.settings.target_ess
     if not result.converged:
+        ending = "Stopped" if result._run.stage is Stage.DONE else "Interrupted"
         yield " ".join(
             [
-                f"Stopped after {result.num_warmup_steps:,} warmup steps.",
+                f"{ending} after {result.num_warmup_steps:,} warmup steps.",
                 _report.headline(result.diagnosis),
                 *_likely_causes(result),
                 "`Sampler.run(resume=result)` continues the run.",

@@ -180,7 +180,6 @@ class Sampler:
                 if self._replicas.has_other_workers:
                     # They are not at the exchange that would gather a result.
                     raise
-                warnings.warn("Interrupted. The result holds every finished window.", ConvergenceWarning, stacklevel=3)
         return run
 
     def _build(self, state: Nest) -> Stages:
