@@ -9,6 +9,7 @@ from tfp_nested_rhat._status import Status
 
 SUPERCHAIN = "superchain"
 RUN_STATUS = "nested_rhat_status"
+_SEEN_BY_THE_SAMPLER = (Status.UNCONFIRMED, Status.UNCALIBRATED, Status.DRIFTING, Status.STUCK, Status.BAD_GRADIENT)
 
 
 def is_instance(x: Any, module: str, name: str) -> bool:
@@ -55,4 +56,4 @@ def superchain_ids(parts: list[Any]) -> np.ndarray | None:
 def run_status(parts: list[Any]) -> Status:
     """A failure that the sampler saw, and that its exported draws may not show."""
     names = {str(x.attrs.get(RUN_STATUS)) for x in parts if is_labelled(x)}
-    return next((s for s in (Status.STUCK, Status.DRIFTING, Status.UNCONFIRMED) if s.name in names), Status.OK)
+    return max((status for status in _SEEN_BY_THE_SAMPLER if status.name in names), default=Status.OK)

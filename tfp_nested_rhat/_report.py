@@ -31,6 +31,8 @@ _MAX_NAMES = 3
 
 _FAILURES = {
     Status.UNCONFIRMED: "the run stopped before its checks had held with a margin. Warm up for longer.",
+    Status.UNCALIBRATED: "`kernel` is not calibrated, so its chains can agree on the wrong distribution. Wrap it in "
+    "`tfp.mcmc.MetropolisHastings`.",
     Status.DRIFTING: "the superchains agree, but were still moving together. Warm up for longer.",
     Status.SPREAD: "the superchains differ in spread for {}. Warm up for longer; if that does not help, look for "
     "a funnel or several modes.",
@@ -40,6 +42,8 @@ _FAILURES = {
     f"least {CLASSIC_MIN_DRAWS} draws per chain.",
     Status.STUCK: "chains have not moved{in_names}. Check the acceptance rate, and try a smaller step size or "
     "other start points.",
+    Status.BAD_GRADIENT: "the gradient is NaN or infinite{in_names} where the log density is finite, so no chain can "
+    "go there. Look for a power, square root or norm of 0, or a `tf.where` whose unused branch is NaN.",
     Status.NOT_FINITE: "some draws of {} are not finite. Check the log density, the start points and any derived "
     "quantities.",
 }

@@ -16,6 +16,8 @@ class Status(enum.IntEnum):
     """The same in every draw. This alone does not fail a model."""
     UNCONFIRMED = 20
     """The sampler stopped before its checks had held for long enough."""
+    UNCALIBRATED = 25
+    """The sampler's `kernel` does not keep the model's distribution."""
     DRIFTING = 30
     """The superchains agree, but the sampler saw them all moving together."""
     SPREAD = 40
@@ -26,5 +28,7 @@ class Status(enum.IntEnum):
     """There are too few chains and draws to tell."""
     STUCK = 70
     """Chains have not moved."""
+    BAD_GRADIENT = 75
+    """The sampler met a gradient that is not finite where the density is, which shuts every chain out alike."""
     NOT_FINITE = 80
     """A draw is NaN or infinite."""
