@@ -16,7 +16,7 @@ import tensorflow as tf
 from measure import in_fresh_process, peak_megabytes, seconds
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._sampling.checkpoint import Checkpoints
+from tfp_nested_rhat._sampling.checkpoint.schedule import Checkpoints
 
 warnings.simplefilter("ignore", nr.ConvergenceWarning)
 

@@ -1,16 +1,20 @@
 import contextlib
+import functools
 import resource
 import shutil
 import types
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tensorflow as tf
 from helpers import normal_log_prob, wide_starts
+from released.v1 import write as v1
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._sampling import checkpoint
+from tfp_nested_rhat._sampling.checkpoint import formats, schedule
+from tfp_nested_rhat._sampling.checkpoint.folder import Folder
 
 OPTIONS = {"num_superchains": 8, "num_subchains": 4, "num_results": 60, "checkpoint_interval": 0}
 # Written by the release that introduced each format. Never regenerate one.
@@ -34,11 +38,11 @@ def finished(made, tmp_path):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
-def newest_first(folder, pattern):
-    return sorted(folder.glob(f"ckpt-*.{pattern}"), key=lambda path: -int(path.name[5:].split(".")[0]))
+def newest_first(folder):
+    return sorted(folder.glob("*.npz"), key=lambda path: -int(path.stem.split("-")[1]))
 
 
 def test_a_finished_run_is_returned_even_without_its_seed(finished):
@@ -54,14 +58,14 @@ def test_a_finished_run_is_returned_even_without_its_seed(finished):
 def test_resuming_from_every_window_gives_the_same_draws(finished, monkeypatch):
     sampler, folder, result = finished
     shutil.rmtree(folder)
-    save, numbers = checkpoint.Checkpoints.save, []
+    save, numbers = schedule.Checkpoints.save, []
 
     def save_and_die(self, run):
         save(self, run)
         numbers.append(run.num_windows)
         raise SystemExit
 
-    monkeypatch.setattr(checkpoint.Checkpoints, "save", save_and_die)
+    monkeypatch.setattr(schedule.Checkpoints, "save", save_and_die)
     for _ in range(100):
         with contextlib.suppress(SystemExit):
             again = sampler.run(wide_starts(), seed=1)
@@ -96,27 +100,21 @@ def flip_a_bit(path):
     path.write_bytes(data)
 
 
-@pytest.mark.parametrize(
-    ("pattern", "damage"),
-    [
-        ("data*", flip_a_bit),
-        ("data*", Path.unlink),
-        ("data*", lambda path: path.write_bytes(path.read_bytes()[:100])),
-        ("index", flip_a_bit),
-        ("index", lambda path: path.write_bytes(b"")),
-    ],
-)
-def test_a_damaged_checkpoint_falls_back_on_the_one_before(finished, pattern, damage):
+def cut_short(path):
+    path.write_bytes(path.read_bytes()[:100])
+
+
+@pytest.mark.parametrize("damage", [flip_a_bit, cut_short])
+def test_a_damaged_checkpoint_falls_back_on_the_one_before(finished, damage):
     sampler, folder, result = finished
-    damage(newest_first(folder, pattern)[0])
-    (folder / "checkpoint").write_text("garbage")
+    damage(newest_first(folder)[0])
     with pytest.warns(UserWarning, match="is damaged"):
         np.testing.assert_array_equal(sampler.run(wide_starts(), seed=1).draws, result.draws)
 
 
 def test_when_all_are_damaged_nothing_is_overwritten(finished):
     sampler, folder, _ = finished
-    for path in newest_first(folder, "data*"):
+    for path in newest_first(folder):
         flip_a_bit(path)
     before = contents(folder)
     with pytest.warns(UserWarning, match="is damaged"), pytest.raises(ValueError, match="no checkpoint that is whole"):
@@ -145,11 +143,9 @@ def test_a_resumed_leg_goes_on_from_its_own_folder(finished, tmp_path):
 
 
 def test_a_worker_without_checkpoints_stops_the_others_from_starting_again(finished):
-    replicas = types.SimpleNamespace(
-        local_ids=(0,), share=lambda x: np.array([x, False if isinstance(x, bool) else -1])
-    )
+    replicas = types.SimpleNamespace(share=lambda x: np.array([x, False if isinstance(x, bool) else -1]))
     with pytest.raises(ValueError, match="whole on every worker"):
-        checkpoint.Checkpoints(finished[1], 0, replicas)
+        schedule.Checkpoints(Folder(finished[1]), 0, replicas)
 
 
 def test_a_url_is_not_taken_for_a_local_folder(finished):
@@ -157,19 +153,79 @@ def test_a_url_is_not_taken_for_a_local_folder(finished):
         finished[0].run(wide_starts(), checkpoint_dir="gs://bucket/run")
 
 
-def test_a_later_format_and_a_foreign_checkpoint_are_refused(finished, tmp_path):
-    tf.train.Checkpoint(weights=tf.Variable(1.0)).save(finished[1] / "other" / "ckpt")
-    with pytest.raises(ValueError, match="format version None"):
-        nr.sample(normal_log_prob, wide_starts(), checkpoint_dir=finished[1] / "other", **OPTIONS)
-    tf.train.Checkpoint(header=tf.Variable('{"format_version": 99}')).save(tmp_path / "later" / "ckpt")
+def test_a_later_format_is_refused(finished, monkeypatch):
+    sampler, folder, _ = finished
+    with monkeypatch.context() as patch:
+        patch.setattr(formats, "FORMAT_VERSION", 99)
+        Folder(folder).write(1000, formats.Saved({}, {}))
     with pytest.raises(ValueError, match="format version 99"):
-        nr.sample(normal_log_prob, wide_starts(), checkpoint_dir=tmp_path / "later", **OPTIONS)
+        sampler.run(wide_starts(), seed=1)
 
 
-@pytest.mark.parametrize("version", range(1, checkpoint.FORMAT_VERSION + 1))
-def test_released_checkpoints_open(version, tmp_path):
-    """Each was stopped after 50 of its 60 draws, which `first_draws.npy` holds."""
-    shutil.copytree(RELEASED / f"v{version}", tmp_path / "run")
+def test_a_run_among_other_files_leaves_them_alone(finished, tmp_path):
+    sampler, _, result = finished
+    folder = shutil.copytree(finished[1], tmp_path / "run1").with_name("run[1]")
+    manager = tf.train.CheckpointManager(tf.train.Checkpoint(w=tf.Variable(1.0)), tmp_path / "train", 5)
+    for number in (1, 2, 500):
+        manager.save(number)
+    (tmp_path / "train").rename(folder)
+    before = contents(tmp_path)
+    for _ in range(2):
+        np.testing.assert_array_equal(sampler.run(wide_starts(), seed=1, checkpoint_dir=folder).draws, result.draws)
+    assert before.items() < contents(tmp_path).items()
+
+
+def test_a_folder_in_use_is_refused_until_its_run_ends_in_any_way(finished, tmp_path):
+    sampler, _, result = finished
+
+    def run(**options):
+        return sampler.run(wide_starts(), seed=1, checkpoint_dir=tmp_path / "run", **options)
+
+    def intrude(_):
+        with ThreadPoolExecutor() as pool:
+            pool.submit(run).result()
+
+    with pytest.raises(ValueError, match="in use by another run") as caught:
+        run(callback=intrude)
+    # The traceback, which a notebook keeps, still refers to the first run.
+    assert "intrude" in [entry.name for entry in caught.traceback]
+    np.testing.assert_array_equal(run().draws, result.draws)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_change_that_a_large_log_density_hides_is_refused(dtype, tmp_path):
+    centre = tf.Variable(0, dtype=dtype)
+
+    def stop(_):
+        raise KeyboardInterrupt
+
+    def log_prob(x):
+        return -1e20 * (1 + x[:, 0] ** 2) + normal_log_prob(x[:, 1:] - centre)
+
+    sampler, starts = nr.Sampler(log_prob, jit_compile=False, callback=stop, **OPTIONS), wide_starts().astype(dtype)
+    with pytest.warns(nr.ConvergenceWarning):
+        result = sampler.run(starts, seed=0, checkpoint_dir=tmp_path)
+    centre.assign(1e4 * np.finfo(dtype).eps)
+    for call in ({"start_points": starts, "checkpoint_dir": tmp_path}, {"resume": result}):
+        with pytest.raises(ValueError, match="gradient of the log density has changed"):
+            sampler.run(**call)
+
+
+@pytest.mark.parametrize("name", ["plain", "chees"])
+def test_version_1_knows_its_model_by_the_gradients_at_its_chains(name, tmp_path):
+    def tilted(x):
+        """Only its gradient tells it from the original."""
+        return v1.normal(x) + 0.1 * (x[:, 1] - tf.stop_gradient(x[:, 1]))
+
+    folder = shutil.copytree(Path(v1.__file__).with_name(name), tmp_path / "run")
+    kernel = {"kernel": functools.partial(nr.chees_hmc, step_size=1.0)} if name == "chees" else {}
+    with pytest.raises(ValueError, match="gradient of the log density has changed"):
+        nr.sample(tilted, v1.START_POINTS, checkpoint_dir=folder, **v1.OPTIONS, **kernel)
+
+
+def test_version_1_goes_on_from_its_draws(tmp_path):
+    """It was stopped after 50 of its 60 draws, which `first_draws.npy` holds."""
+    shutil.copytree(RELEASED / "v1", tmp_path / "run")
     start_points = np.load(tmp_path / "run" / "start_points.npy")
     result = nr.sample(normal_log_prob, start_points, seed=1, checkpoint_dir=tmp_path / "run", **OPTIONS)
     assert result.converged

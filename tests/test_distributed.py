@@ -95,9 +95,11 @@ def test_two_workers_of_which_one_is_killed(tmp_path):
 
 def test_one_process_killed_in_the_middle_of_a_write(tmp_path):
     assert run_alone("single", tmp_path, "write").returncode == -signal.SIGKILL
+    assert {".lock", ".partial", ".npz"} == {path.suffix for path in (tmp_path / "run").iterdir()}
     done = run_alone("single", tmp_path)
     assert done.returncode == 0, done.stderr[-3000:]
     assert_resumed_bit_for_bit(np.load(tmp_path / "out_0.npz"))
+    assert [path.suffix for path in (tmp_path / "run").iterdir()] == [".npz"] * 3
 
 
 def test_the_example(tmp_path):

@@ -4,9 +4,9 @@ MODE is "single", "mirrored" or "multi". KILL_AT is a number of checks, or "writ
 """
 
 import os
+import resource
 import signal
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -28,18 +28,18 @@ elif mode == "multi":
 checks = []
 
 
-def die_during_a_write():
-    while not any((folder / "run").glob("ckpt-*_temp")):
-        pass
+def die(*_):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
 def watch(check):
     checks.append(check)
     if kill_at == str(len(checks)):
-        os.kill(os.getpid(), signal.SIGKILL)
+        die()
     if kill_at == "write" and len(checks) == 2:
-        threading.Thread(target=die_during_a_write, daemon=True).start()
+        # The signal comes when the next checkpoint outgrows the limit.
+        signal.signal(signal.SIGXFSZ, die)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
 
 
 options = {"strategy": strategy, "num_results": 60, "worker_timeout": 60, "callback": watch, **SMALL}

@@ -11,6 +11,7 @@ from tfp_nested_rhat._graphs import traced
 from tfp_nested_rhat._moments import Moments
 from tfp_nested_rhat._nests import Nest, path_names
 from tfp_nested_rhat._replicas import Replicas
+from tfp_nested_rhat._sampling.origin import Origin
 from tfp_nested_rhat._sampling.starts import check_start_points, draw_start_points
 from tfp_nested_rhat._sampling.window import Draw, Shard, Window
 
@@ -19,21 +20,6 @@ _CAUTIOUS = ("step_size", "new_step_size", "max_trajectory_length")
 
 Shards = tuple[Shard, ...]
 """One for each of this worker's replicas."""
-
-
-class Origin(NamedTuple):
-    """Where a run began. It identifies the model and data when the run is continued."""
-
-    points: tf.Tensor
-    """`[K, D]`."""
-    log_prob: tf.Tensor
-    """At the first few of them."""
-
-    def change_from(self, earlier: "Origin") -> str | None:
-        if np.allclose(self.log_prob, earlier.log_prob, rtol=1e-6, atol=1e-6, equal_nan=True):
-            return None
-        change = np.nanmax(np.abs(self.log_prob - earlier.log_prob))
-        return f"the log density at its starts has changed by up to {change:.3g}, so the model or its data differ"
 
 
 class Summary(NamedTuple):
@@ -78,7 +64,8 @@ class Ensemble:
 
     def origin(self, points: tf.Tensor) -> Origin:
         batch = tf.gather(points, np.arange(self.window.target.num_chains) % len(points))
-        return Origin(points, self.window.target.probe(batch)[: len(points)])
+        self.window.target.probe(batch)
+        return Origin.measure(self.window.target, points)
 
     def check_fits(self, shards: Shards, origin: Origin) -> None:
         """Refuses chains from another model, kernel or strategy."""

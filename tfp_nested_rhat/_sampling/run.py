@@ -7,7 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_nested_rhat._diagnosis import Diagnosis
-from tfp_nested_rhat._sampling.ensemble import Origin, Shards, Summary
+from tfp_nested_rhat._sampling.ensemble import Shards, Summary
+from tfp_nested_rhat._sampling.origin import Origin
 from tfp_nested_rhat._sampling.settings import Settings
 from tfp_nested_rhat._sampling.stopping import Check
 from tfp_nested_rhat._sampling.window import Draw
@@ -57,6 +58,6 @@ class Run(NamedTuple):
 
     @property
     def num_gradient_evals(self) -> int:
-        """Of the busiest chain. Two are spent at the start."""
+        """Of the busiest chain. Two are spent at the start, besides the origin's."""
         count = int(np.max(self.summary.gradient_evals))
-        return count + 2 if count else 0
+        return count + 2 + self.origin.num_gradient_evals if count else 0

@@ -11,7 +11,7 @@ import tensorflow_probability as tfp
 from tfp_nested_rhat._arguments import check_amount
 from tfp_nested_rhat._nests import Nest
 from tfp_nested_rhat._replicas import DEFAULT_TIMEOUT, Replicas
-from tfp_nested_rhat._sampling.checkpoint import Checkpoints
+from tfp_nested_rhat._sampling.checkpoint.schedule import Checkpoints, open_checkpoints
 from tfp_nested_rhat._sampling.ensemble import Ensemble
 from tfp_nested_rhat._sampling.kernel import ScaledChees
 from tfp_nested_rhat._sampling.model import Model
@@ -133,17 +133,19 @@ class Sampler:
         if not tf.executing_eagerly():
             raise ValueError("`Sampler.run` decides in Python when to stop. Call it outside `tf.function`.")
         folder = self._checkpoint_dir if checkpoint_dir is None else checkpoint_dir
-        checkpoints = None if folder is None else Checkpoints(folder, self._checkpoint_interval, self._replicas)
-        if resume is None:
-            stages, run = self._start(start_points, checkpoints.seed if checkpoints and seed is None else seed)
-        elif start_points is None and seed is None:
-            stages, run = self._resume(resume)
-        else:
-            raise ValueError("`resume` continues with its own chains and seed. Leave out `start_points` and `seed`.")
+        with open_checkpoints(folder, self._checkpoint_interval, self._replicas) as checkpoints:
+            if resume is None:
+                stages, run = self._start(start_points, checkpoints.seed if checkpoints and seed is None else seed)
+            elif start_points is None and seed is None:
+                stages, run = self._resume(resume)
+            else:
+                raise ValueError(
+                    "`resume` continues with its own chains and seed. Leave out `start_points` and `seed`."
+                )
 
-        if checkpoints:
-            run = checkpoints.restore(run, stages.ensemble)
-        run = self._finish(stages, run, checkpoints, callback or self._callback)
+            if checkpoints:
+                run = checkpoints.restore(run, stages.ensemble)
+            run = self._finish(stages, run, checkpoints, callback or self._callback)
         result = make_result(run, stages.judge.final_diagnosis(run), stages.ensemble)
         for concern in concerns(result):
             warnings.warn(concern, ConvergenceWarning, stacklevel=2)

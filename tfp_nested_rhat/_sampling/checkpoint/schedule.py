@@ -1,0 +1,98 @@
+"""When a run is saved, and which checkpoint the workers go on from."""
+
+import contextlib
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from tfp_nested_rhat._replicas import Replicas
+from tfp_nested_rhat._sampling.checkpoint import mapping
+from tfp_nested_rhat._sampling.checkpoint.folder import Folder
+from tfp_nested_rhat._sampling.checkpoint.formats import Saved
+from tfp_nested_rhat._sampling.ensemble import Ensemble
+from tfp_nested_rhat._sampling.run import Run, Stage
+
+# The wait between checkpoints is at least this many times what the last one took.
+_WAIT_PER_COST = 30
+
+
+class Checkpoints:
+    """This worker's checkpoints of one run. Each is numbered by the windows behind it."""
+
+    def __init__(self, folder: Folder, interval: float, replicas: Replicas) -> None:
+        self._folder, self._interval, self._replicas = folder, interval, replicas
+        self._due, self._last_number = 0.0, -1
+        self._saved = self._newest_common()
+
+    @property
+    def seed(self) -> np.ndarray | None:
+        return None if self._saved is None else np.array(self._saved.header["seed"], np.int32)
+
+    def restore(self, fresh: Run, ensemble: Ensemble) -> Run:
+        """The saved run if there is one and it is further on, after making sure that `fresh` is the same run."""
+        saved, self._saved = self._saved, None
+        if saved is None:
+            return fresh
+        further_on = saved.header["num_windows"] > fresh.num_windows
+        # A result that is resumed may go on with other options.
+        if difference := mapping.difference(saved, fresh, ensemble, compare_settings=further_on):
+            raise ValueError(
+                f"`checkpoint_dir` {str(self._folder.path)!r} holds another run: {difference}. Nothing was "
+                "overwritten. Repeat the original call, or use another folder."
+            )
+        if not further_on:
+            return fresh
+        self._last_number = saved.header["num_windows"]
+        return mapping.to_run(saved, fresh, ensemble)
+
+    def save_if_due(self, run: Run) -> None:
+        # Clocks differ, so workers vote.
+        if run.stage is Stage.DONE or self._replicas.share(time.monotonic() >= self._due).any():
+            self.save(run)
+
+    def save(self, run: Run) -> None:
+        if run.num_windows == self._last_number:
+            return
+        start = time.monotonic()
+        self._folder.write(run.num_windows, mapping.from_run(run, self._replicas.count))
+        now = time.monotonic()
+        self._last_number = run.num_windows
+        self._due = now + (self._interval and max(self._interval, _WAIT_PER_COST * (now - start)))
+
+    def _newest_common(self) -> Saved | None:
+        """Reads back from the newest checkpoint until there is one that every worker has whole."""
+        numbers, damaged = self._folder.numbers(), False
+        # Workers that die during their first write have lost nothing by starting again.
+        has_work = max(numbers, default=0) > 1
+        while (number := int(self._replicas.share(max(numbers, default=-1)).min())) >= 0:
+            saved = self._folder.read(number) if number in numbers else None
+            damaged |= saved is None and number in numbers
+            if self._replicas.share(saved is not None).all():
+                return saved
+            numbers = {n for n in numbers if n < number}
+        if self._replicas.share(damaged or has_work).any():
+            raise ValueError(
+                f"`checkpoint_dir` {str(self._folder.path)!r} has no checkpoint that is whole on every worker: files "
+                "are damaged or lost, or `num_replicas` has changed. Nothing was overwritten. Restore the files and "
+                "the workers, or use another folder to start afresh."
+            )
+        return None
+
+
+@contextlib.contextmanager
+def open_checkpoints(
+    directory: str | os.PathLike[str] | None, interval: float, replicas: Replicas
+) -> Iterator[Checkpoints | None]:
+    """Claims this worker's part of `directory`, if there is one, for one run."""
+    if directory is None:
+        yield None
+        return
+    if "://" in str(directory):
+        raise ValueError(f"`checkpoint_dir` is {str(directory)!r}, but must be a local or mounted folder.")
+    first = replicas.local_ids[0]
+    folder = Folder(Path(directory).expanduser() / (f"replica_{first}" if first else ""))
+    with folder.claimed():
+        yield Checkpoints(folder, interval, replicas)
