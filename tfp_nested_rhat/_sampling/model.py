@@ -1,6 +1,5 @@
 """Reading every kind of model, and the start points given for it."""
 
-import contextlib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,13 +8,15 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat._arguments import sole_parameter
-from tfp_nested_rhat._internals import DiscreteDistribution, with_autograph
+from tfp_nested_rhat._internals import with_autograph
 from tfp_nested_rhat._nests import (
     Nest,
     map_arrays,
     part_names,
     variable_names,
 )
+from tfp_nested_rhat._sampling.reach import check_reach
+from tfp_nested_rhat._sampling.supports import default_bijector, free_parts, mend_model
 from tfp_nested_rhat._superchains import common_shape
 
 
@@ -23,6 +24,10 @@ class Model:
     """What a user's model says about itself, whether it is a function, a distribution or a Gym model."""
 
     def __init__(self, model: Any, bijector: Any) -> None:
+        if bijector is not None and not all(isinstance(b, tfp.bijectors.Bijector) for b in tf.nest.flatten(bijector)):
+            raise ValueError(f"`bijector` is {bijector!r}. Pass a TFP bijector, or a nest of them like the state.")
+        model = mend_model(model, bijector)
+        self._parts, self._bijector_is_given = free_parts(model), bijector is not None
         method = getattr(model, "unnormalized_log_prob", None) or getattr(model, "log_prob", None)
         if method is None and not callable(model):
             raise ValueError(
@@ -42,10 +47,17 @@ class Model:
             if dtype is not None and not tf.as_dtype(dtype).is_floating:
                 raise ValueError(f"`{name}` is discrete ({tf.as_dtype(dtype).name}). Pin it to data, or sum it out.")
 
-        bijector = _default_bijector(model) if bijector is None else bijector
-        if bijector is not None and not all(isinstance(b, tfp.bijectors.Bijector) for b in tf.nest.flatten(bijector)):
-            raise ValueError(f"`bijector` is {bijector!r}. Pass a TFP bijector, or a nest of them like the state.")
+        bijector = default_bijector(model) if bijector is None else bijector
         self.bijector = tfp.bijectors.JointMap(bijector) if tf.nest.is_nested(bijector) else bijector
+
+    def check_bijector(self) -> None:
+        """Refuses a default bijector that misses draws of the prior, and warns of a given one that does."""
+        if self._parts and not self._bijector_is_given:
+            # Part by part nothing has to be traced, and no data are simulated.
+            for name, part in self._parts.items():
+                check_reach(default_bijector(part), part.sample, part.log_prob, name, given=False)
+        elif self.sample_prior is not None:
+            check_reach(self.bijector, self.sample_prior, self.log_prob, "model", self._bijector_is_given)
 
     def read_start_points(self, start_points: Nest, num_superchains: int) -> Nest:
         """Float tensors in the model's own structure and dtypes, one row per superchain."""
@@ -91,20 +103,6 @@ def call(fn: Callable[..., Any], state: Nest) -> Any:
     if isinstance(state, list | tuple):
         return fn(state) if whole and len(state) != 1 else fn(*state)
     return fn(state)
-
-
-def _default_bijector(model: Any) -> Any:
-    """None where a model does not say. Its density must then be minus infinity or NaN outside its support."""
-    if isinstance(model, tfp.distributions.MixtureSameFamily):
-        # A bijector with a batch shape belongs to one component's support, not to the mixture's.
-        shared = _default_bijector(model.components_distribution)
-        return shared if shared is not None and shared.experimental_batch_shape() == [] else None
-    if isinstance(model, DiscreteDistribution):
-        raise ValueError(f"`model` is {model}, which is discrete. HMC needs continuous parameters.")
-    if hasattr(model, "experimental_default_event_space_bijector"):
-        with contextlib.suppress(NotImplementedError):
-            return model.experimental_default_event_space_bijector()
-    return getattr(model, "default_event_space_bijector", None)
 
 
 def _prior_sampler(model: Any) -> Callable[..., Nest] | None:

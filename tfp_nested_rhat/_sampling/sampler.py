@@ -191,6 +191,7 @@ class Sampler:
         if key not in self._built:
             settings = self._settings
             target = Target(self._model, state, settings.num_chains // self._replicas.count)
+            self._model.check_bijector()
             window = Window(target, self._kernel, self._derived_fn, settings.num_subchains)
             ensemble = Ensemble(window, self._replicas, settings.num_superchains, self._jit_compile)
             self._built[key] = Stages(ensemble, settings)

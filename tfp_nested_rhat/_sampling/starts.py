@@ -28,6 +28,7 @@ def draw_start_points(target: Target, num_superchains: int, seed: tf.Tensor) -> 
             # TFP warns of the speed of sampling a joint distribution, which happens once here.
             warnings.filterwarnings("ignore", "Saw Tensor seed")
             prior = target.unconstrain(target.model.sample_prior(num_superchains, seed=prior_seed))
+    # These draws were rounded onto the edge of the support, or `Model.check_bijector` has warned of their kind.
     prior = tf.where(tf.math.is_finite(prior), prior, tf.zeros_like(prior))
     spread = tf.math.reduce_std(prior, axis=0)
     spread = tf.where((spread > 0) & (spread < _NOISE), spread, tf.constant(_NOISE, target.dtype))
