@@ -70,7 +70,6 @@ SAMPLED = {
     "BatchReshape": lambda: tfd.Independent(tfd.BatchReshape(tfd.TruncatedNormal([0.0, 1], 1, 0, INF), [2, 1]), 2),
     "Bates": lambda: tfd.Bates(4.0, -1.0, 2.0),
     "Beta": lambda: tfd.Beta(2.0, 3.0),
-    "BetaQuotient": lambda: tfd.BetaQuotient(3.0, 4.0, 5.0, 3.0),
     "Blockwise": lambda: tfd.Blockwise([tfd.Gamma(2.0, 1.0), tfd.Dirichlet([2.0, 3, 4]), tfd.LKJ(3, 2.0)]),
     "Blockwise of a joint": lambda: tfd.Blockwise(tfd.JointDistributionSequential(sequence())),
     "Blockwise with a dtype": lambda: tfd.Blockwise([tfd.Exponential(1.0), normals()], dtype_override=tf.float32),
@@ -195,6 +194,7 @@ FINITE_TWINS = {
 }
 
 REFUSED = {
+    "BetaQuotient": (lambda: tfd.BetaQuotient(3.0, 4.0, 5.0, 3.0), "is NaN at"),
     "Deterministic": (lambda: tfd.Deterministic(1.0), "is discrete"),
     "Inflated": (lambda: tfd.Inflated(tfd.Normal(0.0, 1.0), inflated_loc_probs=0.3), "is discrete"),
     "PoissonLogNormalQuadratureCompound": (lambda: tfd.PoissonLogNormalQuadratureCompound(0.0, 1.0), "is discrete"),

@@ -68,6 +68,7 @@ MENDED = {
     "nested": lambda: tfd.JointDistributionNamed(
         {
             "inner": tfd.JointDistributionSequential([tfd.TransformedDistribution(wishart(), tfb.Scale(2.0))]),
+            "auto": tfd.JointDistributionNamedAutoBatched({"x": tfd.Normal(0.0, 1.0)}),
             "batch": tfd.Independent(tfd.BatchBroadcast(tfd.TruncatedNormal(0.0, 1.0, 1.0, INF), [2]), 1),
         }
     ),
@@ -208,6 +209,16 @@ def test_refusals_give_the_real_reason(prior, message):
 class HalfReached(tfd.Normal):
     def _default_event_space_bijector(self):
         return tfb.Softplus()
+
+
+class Unstable(tfd.Normal):
+    def _log_prob(self, x):
+        return super()._log_prob(x) + 0 * tf.sqrt(1 - x)
+
+
+def test_a_prior_whose_formula_fails_at_its_own_draws_is_refused():
+    with pytest.raises(ValueError, match=r"density of `b` is NaN at \d+ of 256"):
+        nr.sample(pinned(Unstable(0.0, 1.0)), **SMALL)
 
 
 @pytest.mark.parametrize("starts", [None, {"b": np.arange(1.0, 9.0)}])

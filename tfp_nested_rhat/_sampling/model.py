@@ -1,5 +1,6 @@
 """Reading every kind of model, and the start points given for it."""
 
+import contextlib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,7 +16,7 @@ from tfp_nested_rhat._nests import (
     part_names,
     variable_names,
 )
-from tfp_nested_rhat._sampling.reach import check_reach
+from tfp_nested_rhat._sampling.reach import check_density, check_reach, draw_prior
 from tfp_nested_rhat._sampling.supports import default_bijector, free_parts, mend_model
 from tfp_nested_rhat._superchains import common_shape
 
@@ -34,9 +35,13 @@ class Model:
                 f"`model` is {model!r}. Pass a log-density function, a TFP distribution, a pinned joint "
                 "distribution or an Inference Gym model."
             )
-        if isinstance(getattr(model, "batch_shape", None), tf.TensorShape) and model.batch_shape.rank:
+        batch_shape = None
+        # TFP cannot tell it for a plain joint distribution that holds an auto-batched one.
+        with contextlib.suppress(TypeError):
+            batch_shape = getattr(model, "batch_shape", None)
+        if isinstance(batch_shape, tf.TensorShape) and batch_shape.rank:
             raise ValueError(
-                f"`model` is a batch of shape {model.batch_shape}, so its log density is not one value per chain. "
+                f"`model` is a batch of shape {batch_shape}, so its log density is not one value per chain. "
                 "Wrap it in `tfd.Independent`."
             )
         self.log_prob: Callable[[Nest], tf.Tensor] = method or (lambda state: call(model, state))
@@ -51,13 +56,15 @@ class Model:
         self.bijector = tfp.bijectors.JointMap(bijector) if tf.nest.is_nested(bijector) else bijector
 
     def check_bijector(self) -> None:
-        """Refuses a default bijector that misses draws of the prior, and warns of a given one that does."""
+        """Refuses a model whose own bijector or density misses draws of the prior. Warns of a given bijector."""
         if self._parts and not self._bijector_is_given:
             # Part by part nothing has to be traced, and no data are simulated.
             for name, part in self._parts.items():
-                check_reach(default_bijector(part), part.sample, part.log_prob, name, given=False)
-        elif self.sample_prior is not None:
-            check_reach(self.bijector, self.sample_prior, self.log_prob, "model", self._bijector_is_given)
+                if (draws := draw_prior(part.sample)) is not None:
+                    check_reach(default_bijector(part), part.log_prob, draws, name, given=False)
+                    check_density(part.log_prob, draws, name)
+        elif self.bijector is not None and self.sample_prior and (draws := draw_prior(self.sample_prior)) is not None:
+            check_reach(self.bijector, self.log_prob, draws, "model", self._bijector_is_given)
 
     def read_start_points(self, start_points: Nest, num_superchains: int) -> Nest:
         """Float tensors in the model's own structure and dtypes, one row per superchain."""
