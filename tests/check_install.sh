@@ -2,6 +2,7 @@
 # Usage: check_install.sh BUILD_PYTHON PYTHON...
 # Under each PYTHON, installs the committed tree from a wheel and from a git URL, and uses it outside the checkout.
 set -euo pipefail
+: "${2:?Name at least one interpreter to install under.}"
 root=$(git rev-parse --show-toplevel)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -31,6 +32,7 @@ draws = tf.function(tfp.mcmc.sample_chain, jit_compile=True)(
 )
 np.testing.assert_array_less(abs(np.mean(draws, (0, 1)) - target.mean()), 4 * target.stddev() / 512**0.5)
 print("Dirichlet:", nr.nested_rhat(draws, 16).numpy())
+nr.diagnose(draws, 16, alpha=1e-4).require_converged()
 PYTHON
 
 for python in "$@"; do
@@ -38,7 +40,8 @@ for python in "$@"; do
   for source in dist/*.whl "git+file://$work/source"; do
     echo "== $("$python" --version): $source"
     venv/bin/pip install --quiet --no-compile "$source"
-    venv/bin/python readme.py
+    venv/bin/python readme.py | tee readme.out
+    grep -q '^Converged' readme.out
     venv/bin/python dirichlet.py
     venv/bin/pip uninstall --quiet --yes tfp_nested_rhat
   done

@@ -108,8 +108,10 @@ def cut_short(path):
 def test_a_damaged_checkpoint_falls_back_on_the_one_before(finished, damage):
     sampler, folder, result = finished
     damage(newest_first(folder)[0])
+    checks = []
     with pytest.warns(UserWarning, match="is damaged"):
-        np.testing.assert_array_equal(sampler.run(wide_starts(), seed=1).draws, result.draws)
+        np.testing.assert_array_equal(sampler.run(wide_starts(), seed=1, callback=checks.append).draws, result.draws)
+    assert len(checks) == 1
 
 
 def test_when_all_are_damaged_nothing_is_overwritten(finished):
@@ -223,11 +225,13 @@ def test_version_1_knows_its_model_by_the_gradients_at_its_chains(name, tmp_path
         nr.sample(tilted, v1.START_POINTS, checkpoint_dir=folder, **v1.OPTIONS, **kernel)
 
 
-def test_version_1_goes_on_from_its_draws(tmp_path):
+def test_version_1_goes_on_from_its_draws(finished, tmp_path):
     """It was stopped after 50 of its 60 draws, which `first_draws.npy` holds."""
     shutil.copytree(RELEASED / "v1", tmp_path / "run")
     start_points = np.load(tmp_path / "run" / "start_points.npy")
-    result = nr.sample(normal_log_prob, start_points, seed=1, checkpoint_dir=tmp_path / "run", **OPTIONS)
+    sampler, checks = finished[0], []
+    result = sampler.run(start_points, seed=1, checkpoint_dir=tmp_path / "run", callback=checks.append)
+    assert [check.stage for check in checks] == ["draws"]
     assert result.converged
     assert result.draws.shape == (60, 32, 3)
     np.testing.assert_array_equal(result.draws[:50], np.load(tmp_path / "run" / "first_draws.npy"))

@@ -1,7 +1,10 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
+
+from outputs import alarms
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
@@ -31,5 +34,8 @@ def test_paper_at_a_tiny_scale_and_resumed(outside_data, tmp_path):
 
 
 def test_pipeline(tmp_path):
-    assert "'converged'" in run("pipeline.py", tmp_path)
+    output = run("pipeline.py", tmp_path)
+    assert re.search(r"'converged': <[^>]*numpy=True>", output)
+    assert "\nConverged" in output
+    assert alarms(output) == []
     assert all(json.loads((tmp_path / f"day_{day}.json").read_text())["converged"] for day in range(2))

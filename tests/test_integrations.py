@@ -154,14 +154,25 @@ def test_refitting_on_new_data_does_not_retrace():
     assert len(calls) == 1
 
 
-def test_importing_loads_no_extra():
+def test_importing_asks_for_no_extra():
+    """TensorFlow loads some extras by itself, so this watches what the package asks for, and not what is loaded."""
     code = """
-import sys, tensorflow, tensorflow_probability
-before = set(sys.modules)
+import builtins, importlib, sys
+import tensorflow, tensorflow_probability
+asked = set()
+
+def watched(load):
+    def watch(name, *arguments, **options):
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("tfp_nested_rhat"):
+            asked.add(name.split(".")[0])
+        return load(name, *arguments, **options)
+    return watch
+
+builtins.__import__, importlib.import_module = watched(builtins.__import__), watched(importlib.import_module)
 import tfp_nested_rhat
-print(sorted({name.split(".")[0] for name in set(sys.modules) - before} - set(sys.stdlib_module_names)))
+print(*sorted(asked - sys.stdlib_module_names), *{"plots", "targets", "theory"} & set(vars(tfp_nested_rhat)))
 """
-    assert python(code).strip() == "['tfp_nested_rhat']"
+    assert python(code).split() == ["numpy", "tensorflow", "tensorflow_probability", "tfp_nested_rhat"]
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,7 @@ def test_any_kernel_in_sample_chain(kernel, mode, dtype):
 
     draws, rhat = (run if mode == "eager" else tf.function(run, jit_compile=mode == "xla"))(start(dtype))
     assert rhat.dtype == dtype
+    assert np.isfinite(rhat).all()
     assert_same_rhat(rhat, oracle(draws, K), rtol=1e-5)
 
 
@@ -106,6 +107,7 @@ def test_sample_snaper_hmc(thinning):
         return result.trace[0], result.reduction_results
 
     draws, rhat = run(start(np.float32))
+    assert np.isfinite(rhat).all()
     assert_same_rhat(rhat, oracle(draws, K), rtol=1e-4)
 
 

@@ -180,7 +180,11 @@ def test_fields_of_a_target():
 
 def reopened(name, tmp_path, stored=None):
     """The result of repeating a call, on a copy of the checkpoints that it left."""
-    return v1.run(name, shutil.copytree(V1 / (stored or name), tmp_path / "run"))
+    checks = []
+    result = v1.run(name, shutil.copytree(V1 / (stored or name), tmp_path / "run"), callback=checks.append)
+    # With the same seed, a run that ignored its checkpoint could end with the same draws.
+    assert len(checks) == (len(result.history) - 2 if stored == "warming_up" else 0)
+    return result
 
 
 def assert_as_stored(result, name):

@@ -64,6 +64,7 @@ def test_start_states_that_defeat_the_diagnostic(state, message):
     ],
     ids=["superchains", "warm", "warm and discrete"],
 )
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_legitimate_start_states(state):
     assert nr.NestedRhatReducer(4).initialize(state).step == 0
 

@@ -7,6 +7,7 @@ import os
 import resource
 import signal
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from helpers import SMALL, normal_log_prob, wide_starts
 
 import tfp_nested_rhat as nr
 
+warnings.filterwarnings("error", "(?s).*XLA", UserWarning)
 mode, folder, kill_at = sys.argv[1], Path(sys.argv[2]), [*sys.argv, None][3]
 strategy, index = None, 0
 if mode == "mirrored":
