@@ -4,6 +4,7 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.python.eager.polymorphic_function import polymorphic_function
 from tensorflow.python.ops import control_flow_util
 from tensorflow_probability.python import distributions
 from tensorflow_probability.python.distributions import distribution
@@ -15,6 +16,8 @@ nest = tf.__internal__.nest
 get_innermost, replace_innermost = unnest.get_innermost, unnest.replace_innermost
 DiscreteDistribution = distribution.DiscreteDistributionMixin
 LeapfrogIntegrator = leapfrog_integrator.SimpleLeapfrogIntegrator
+# Under it, branches and loops are traced in the form that XLA can compile.
+xla_context = polymorphic_function.OptionalXlaContext
 
 
 def in_xla() -> bool:

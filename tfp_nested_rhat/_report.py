@@ -34,10 +34,10 @@ _FAILURES = {
     Status.UNCALIBRATED: "`kernel` is not calibrated, so its chains can agree on the wrong distribution. Wrap it in "
     "`tfp.mcmc.MetropolisHastings`.",
     Status.DRIFTING: "the superchains agree, but were still moving together. Warm up for longer.",
-    Status.SPREAD: "the superchains differ in spread for {}. Warm up for longer; if that does not help, look for "
-    "a funnel or several modes.",
-    Status.LOCATION: "the superchains differ in location for {}. Warm up for longer; if that does not help, look "
-    "for several modes.",
+    Status.SPREAD: "the superchains differ in spread for {}. Warm up for longer; if that does not help, see how "
+    "they differ with `plots.superchains`.",
+    Status.LOCATION: "the superchains differ in location for {}. Warm up for longer; if that does not help, see "
+    "how they differ with `plots.superchains`.",
     Status.TOO_SMALL: "the design is too small to tell. Use more chains, such as 16 superchains of 128, or at "
     f"least {CLASSIC_MIN_DRAWS} draws per chain.",
     Status.STUCK: "chains have not moved{in_names}. Check the acceptance rate, and try a smaller step size or "

@@ -1,6 +1,5 @@
 """All the chains of a run. Each replica holds whole superchains, and they meet only between windows."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from tfp_nested_rhat._graphs import traced
 from tfp_nested_rhat._moments import Moments
 from tfp_nested_rhat._nests import Nest, path_names
 from tfp_nested_rhat._replicas import Replicas
+from tfp_nested_rhat._sampling.compiling import Compiled
 from tfp_nested_rhat._sampling.origin import Origin
 from tfp_nested_rhat._sampling.starts import check_start_points, draw_start_points
 from tfp_nested_rhat._sampling.window import Draw, Shard, Window
@@ -38,8 +38,7 @@ class Summary(NamedTuple):
 class Ensemble:
     def __init__(self, window: Window, replicas: Replicas, num_superchains: int, jit_compile: bool) -> None:
         self.window, self.replicas = window, replicas
-        self._may_fall_back = jit_compile
-        self._advance = replicas.on_each(window.compile(jit_compile))
+        self._advance = Compiled(lambda jit: replicas.on_each(window.compile(jit)), jit_compile)
         target = window.target
         self._unconstrain = traced(target.unconstrain)
         self._draw_start_points = traced(lambda seed: draw_start_points(target, num_superchains, seed))
@@ -59,8 +58,12 @@ class Ensemble:
         mine = [tf.split(points, self.replicas.count)[i] for i in self.replicas.local_ids]
         shards, log_probs = zip(*map(self.window.start, mine), strict=True)
         points = self.replicas.gather(mine)
-        check_start_points(points.numpy(), self.replicas.gather(log_probs).numpy(), given)
-        return self.agree_on_tuning(shards), self.origin(points)
+        log_prob = self.replicas.gather(log_probs).numpy().reshape(len(points), -1)
+        origin = self.origin(points)
+        if self.window.uses_gradient:
+            log_prob[~np.isfinite(self.window.target.evaluate(points.numpy())[1]).all(axis=1)] = np.nan
+        check_start_points(points.numpy(), log_prob, given)
+        return self.agree_on_tuning(shards), origin
 
     def origin(self, points: tf.Tensor) -> Origin:
         batch = tf.gather(points, np.arange(self.window.target.num_chains) % len(points))
@@ -87,20 +90,7 @@ class Ensemble:
             [*_flat(shard), tf.constant([*seed, i, first_step, num_steps, adapt_until, int(clear)], tf.int32)]
             for i, shard in zip(self.replicas.local_ids, shards, strict=True)
         ]
-        try:
-            advanced = self._advance(arguments)
-        except tf.errors.OpError as error:
-            if not self._may_fall_back:
-                raise
-            self._advance = self.replicas.on_each(self.window.compile(jit_compile=False))
-            advanced = self._advance(arguments)
-            warnings.warn(
-                "XLA could not compile the model, so it runs without, and more slowly. Pass `jit_compile=False` to "
-                f"skip the attempt. XLA said: {error.message.strip().splitlines()[-1][:300]}",
-                stacklevel=2,
-            )
-        self._may_fall_back = False
-        return tuple(map(self.window.pack, advanced))
+        return tuple(map(self.window.pack, self._advance(arguments)))
 
     def agree_on_tuning(self, shards: Shards) -> Shards:
         """Gives all replicas the same values in those kernel results that do not belong to a chain."""

@@ -8,6 +8,7 @@ import tensorflow as tf
 from tfp_nested_rhat import _agreement, _moments, _report, _verdict
 from tfp_nested_rhat._diagnosis import Diagnosis, map_quantities, overrule
 from tfp_nested_rhat._nests import quantity_names, split_columns
+from tfp_nested_rhat._sampling.causes import likely_cause
 from tfp_nested_rhat._sampling.drift import drift_p_values
 from tfp_nested_rhat._sampling.run import Run, Stage
 from tfp_nested_rhat._sampling.settings import Settings
@@ -22,7 +23,7 @@ _MIN_IDLE_STEPS = 20
 
 class Judge:
     def __init__(self, window: Window, settings: Settings) -> None:
-        self._settings = settings
+        self._window, self._settings = window, settings
         self._snapshot_names = [*window.target.coordinate_owners(), _LOG_DENSITY]
         self._like = tf.nest.map_structure(
             lambda x: tf.zeros(x.shape, _moments.working_dtype(x.dtype)), monitored(window.shard_like.draw)
@@ -69,18 +70,33 @@ class Judge:
         check = run.history[-1]._replace(drift_p_value=float(corrected.min()))
         return run._replace(history=(*run.history[:-1], check)), tuple(dict.fromkeys(drifting))
 
-    def final_diagnosis(self, run: Run) -> Diagnosis:
-        """The diagnosis of the draws in the model's structure, overruled by what only the run knows."""
-        diagnosis = run.diagnosis
+    def conclude(self, run: Run) -> tuple[Diagnosis, str]:
+        """The diagnosis in the model's structure, overruled by what only the run knows, and the cause of a failure."""
+        diagnosis, target = run.diagnosis, self._window.target
         if diagnosis is None:
             diagnosis = self._diagnose(run.summary.moments, with_log_density=False)
-        if run.stage is not Stage.DONE:
-            diagnosis = diagnosis._replace(converged=tf.constant(False), reason=tf.constant(Status.UNCONFIRMED.value))
+        position, cause = np.asarray(run.summary.snapshot[:, :-1]), ""
+        if not run.history:
+            diagnosis = diagnosis._replace(reason=tf.constant(Status.UNCONFIRMED.value))
+        elif self._window.uses_gradient and (names := self._with_bad_gradient(position)):
+            diagnosis = diagnosis._replace(converged=tf.constant(False), reason=tf.constant(Status.BAD_GRADIENT.value))
+            cause = f"The gradient fails for {_report.listed(names)}."
         elif run.history[-1].num_stuck_chains:
             diagnosis = overrule(diagnosis, Status.STUCK)
-        elif not run.confirmed:
+        elif not self._window.is_calibrated:
+            diagnosis = overrule(diagnosis, Status.UNCALIBRATED)
+        elif run.stage is not Stage.DONE or not run.confirmed:
             diagnosis = overrule(diagnosis, Status.DRIFTING if run.drifting else Status.UNCONFIRMED)
-        return map_quantities(lambda column: split_columns(column, self._like, 1), diagnosis)
+        if run.history and not (diagnosis.converged or cause):
+            scale = getattr(run.shards[0].kernel_results, "scale", 1.0)
+            with np.errstate(all="ignore"):
+                cause = likely_cause(run, target, run.history[-1].step_size / np.std(position / scale, 0).min())
+        return map_quantities(lambda column: split_columns(column, self._like, 1), diagnosis), cause
+
+    def _with_bad_gradient(self, position: np.ndarray) -> list[str]:
+        value, gradient = self._window.target.evaluate(position)
+        bad = np.flatnonzero(~np.isfinite(gradient[np.isfinite(value)]).all(axis=0))
+        return list(dict.fromkeys(self._snapshot_names[i] for i in bad))
 
     def _diagnose(self, moments: _moments.Moments, with_log_density: bool) -> Diagnosis:
         # The log density sums many small errors in spread, so it is a sharp test for warmup.

@@ -16,7 +16,6 @@ from tfp_nested_rhat._sampling.judge import min_ess
 from tfp_nested_rhat._sampling.run import Run, Stage
 from tfp_nested_rhat._sampling.stopping import Check
 from tfp_nested_rhat._sampling.window import Draw, monitored
-from tfp_nested_rhat._status import Status
 
 # Beyond this, rounding changes acceptance probabilities by over a tenth.
 _MAX_ROUNDING = 0.1
@@ -46,6 +45,7 @@ class Result:
     """Among the draws, over all chains."""
     num_stuck_chains: int
     _run: Run
+    _cause: str = ""
 
     @property
     def converged(self) -> bool:
@@ -80,11 +80,11 @@ class Result:
     def _cost(self) -> str:
         return (
             f"{self.num_warmup_steps:,} warmup steps, {self.num_gradient_evals:,} gradients per chain, "
-            f"{self.num_divergences:,} divergences, {self.num_stuck_chains:,} stuck chains."
-        )
+            f"{self.num_divergences:,} divergences, {self.num_stuck_chains:,} stuck chains. {self._cause}"
+        ).strip()
 
 
-def make_result(run: Run, diagnosis: Diagnosis, ensemble: Ensemble) -> Result:
+def make_result(run: Run, diagnosis: Diagnosis, cause: str, ensemble: Ensemble) -> Result:
     draws: Any = (None, None, None)
     if run.settings.keep_draws:
         # A run that was interrupted during warmup has only the positions of its chains.
@@ -100,9 +100,10 @@ def make_result(run: Run, diagnosis: Diagnosis, ensemble: Ensemble) -> Result:
         history=run.history,
         num_warmup_steps=run.num_warmup_steps,
         num_gradient_evals=run.num_gradient_evals,
-        num_divergences=int(np.sum(run.summary.divergences)),
+        num_divergences=int(np.sum(run.summary.divergences)) if run.num_draws else 0,
         num_stuck_chains=run.history[-1].num_stuck_chains if run.history else 0,
         _run=run,
+        _cause=cause,
     )
 
 
@@ -115,7 +116,7 @@ def concerns(result: Result) -> Iterator[str]:
             [
                 f"{ending} after {result.num_warmup_steps:,} warmup steps.",
                 _report.headline(result.diagnosis),
-                *_likely_causes(result),
+                *filter(None, [result._cause]),
                 "`Sampler.run(resume=result)` continues the run.",
             ]
         )
@@ -134,22 +135,4 @@ def concerns(result: Result) -> Iterator[str]:
         yield (
             f"{result.num_divergences:,} transitions diverged while drawing. The chains may all miss a narrow region, "
             "which nested R-hat cannot see. Try another parameterization, such as a non-centred one."
-        )
-
-
-def _likely_causes(result: Result) -> Iterator[str]:
-    if result.num_stuck_chains:
-        yield f"Stuck chains: {result.num_stuck_chains:,}. Look for extreme start points or a NaN density."
-    elif drifting := result._run.drifting:
-        yield (
-            f"The ensemble as a whole was still moving in {_report.listed(drifting)}. If more warmup does not stop "
-            "that, the density may be improper."
-        )
-    elif result.history and result.diagnosis.reason == Status.LOCATION.value:
-        last = result.history[-1]
-        halfway = next(check for check in result.history if 2 * check.num_steps >= last.num_steps)
-        stalled = last.max_rhat > 1.1 and last.max_rhat - 1 > 0.8 * (halfway.max_rhat - 1)
-        yield (
-            f"The largest R-hat went from {halfway.max_rhat:.3f} at step {halfway.num_steps:,} to {last.max_rhat:.3f}, "
-            f"so the likely cause is {'several modes' if stalled else 'slow mixing'}."
         )

@@ -58,6 +58,6 @@ class Run(NamedTuple):
 
     @property
     def num_gradient_evals(self) -> int:
-        """Of the busiest chain. Two are spent at the start, besides the origin's."""
+        """Of the busiest chain. Five are spent on checks, besides the origin's."""
         count = int(np.max(self.summary.gradient_evals))
-        return count + 2 + self.origin.num_gradient_evals if count else 0
+        return count + 5 + self.origin.num_gradient_evals if count else 0

@@ -14,6 +14,7 @@ from tfp_nested_rhat._replicas import DEFAULT_TIMEOUT, Replicas
 from tfp_nested_rhat._sampling.checkpoint.schedule import Checkpoints, open_checkpoints
 from tfp_nested_rhat._sampling.ensemble import Ensemble
 from tfp_nested_rhat._sampling.kernel import ScaledChees
+from tfp_nested_rhat._sampling.machine import full_precision, rounds_products
 from tfp_nested_rhat._sampling.model import Model
 from tfp_nested_rhat._sampling.progress import progress_bar
 from tfp_nested_rhat._sampling.result import ConvergenceWarning, Result, concerns, make_result
@@ -133,7 +134,7 @@ class Sampler:
         if not tf.executing_eagerly():
             raise ValueError("`Sampler.run` decides in Python when to stop. Call it outside `tf.function`.")
         folder = self._checkpoint_dir if checkpoint_dir is None else checkpoint_dir
-        with open_checkpoints(folder, self._checkpoint_interval, self._replicas) as checkpoints:
+        with full_precision, open_checkpoints(folder, self._checkpoint_interval, self._replicas) as checkpoints:
             if resume is None:
                 stages, run = self._start(start_points, checkpoints.seed if checkpoints and seed is None else seed)
             elif start_points is None and seed is None:
@@ -146,7 +147,7 @@ class Sampler:
             if checkpoints:
                 run = checkpoints.restore(run, stages.ensemble)
             run = self._finish(stages, run, checkpoints, callback or self._callback)
-        result = make_result(run, stages.judge.final_diagnosis(run), stages.ensemble)
+            result = make_result(run, *stages.judge.conclude(run), stages.ensemble)
         for concern in concerns(result):
             warnings.warn(concern, ConvergenceWarning, stacklevel=2)
         return result
@@ -190,8 +191,16 @@ class Sampler:
         key = "" if known else repr(tf.nest.map_structure(lambda x: (x.shape[1:], x.dtype), state))
         if key not in self._built:
             settings = self._settings
-            target = Target(self._model, state, settings.num_chains // self._replicas.count)
+            target = Target(self._model, state, settings.num_chains // self._replicas.count, self._jit_compile)
             self._model.check_bijector()
+            if target.dtype == tf.float32 and rounds_products():
+                warnings.warn(
+                    "Matrix products in float32 are being rounded to fewer bits, which distorts every chain alike. "
+                    "Turn off `auto_mixed_precision` and any environment variable that forces TF32 or bfloat16, or use "
+                    "float64.",
+                    ConvergenceWarning,
+                    stacklevel=4,
+                )
             window = Window(target, self._kernel, self._derived_fn, settings.num_subchains)
             ensemble = Ensemble(window, self._replicas, settings.num_superchains, self._jit_compile)
             self._built[key] = Stages(ensemble, settings)

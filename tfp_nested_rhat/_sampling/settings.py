@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-import os
 from typing import Any
 
 import numpy as np
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat._arguments import check_alpha, check_amount, check_count, check_tolerance
+from tfp_nested_rhat._sampling.machine import memory_bytes
 from tfp_nested_rhat._status import CLASSIC_MIN_DRAWS
 from tfp_nested_rhat._superchains import check_num_superchains
 from tfp_nested_rhat._verdict import is_testable
@@ -76,7 +76,7 @@ class Settings:
             )
 
     def draws_that_fit(self, bytes_per_draw: int) -> float:
-        return _memory_bytes() // (_NUM_COPIES * bytes_per_draw) if self.keep_draws else math.inf
+        return memory_bytes() // (_NUM_COPIES * bytes_per_draw) if self.keep_draws else math.inf
 
     def check_memory(self, bytes_per_draw: int) -> None:
         needed = max(self.num_results, math.ceil((self.target_ess or 0) / self.num_chains))
@@ -84,17 +84,10 @@ class Settings:
             name = "num_results" if needed == self.num_results else "target_ess"
             size = _NUM_COPIES * needed * bytes_per_draw
             raise ValueError(
-                f"`{name}={getattr(self, name)}` needs {size / 1e9:,.0f} GB of memory for the "
-                f"draws, and this machine has {_memory_bytes() / 1e9:,.0f} GB. Ask for fewer, or pass "
+                f"`{name}={getattr(self, name)}` needs {size / 1e9:,.3g} GB of memory for the "
+                f"draws, and this process may use {memory_bytes() / 1e9:,.3g} GB. Ask for fewer, or pass "
                 "`keep_draws=False` to get the summary alone."
             )
-
-
-def _memory_bytes() -> float:
-    """The physical memory, or infinity where the system does not say."""
-    if not hasattr(os, "sysconf"):
-        return math.inf
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def read_seed(seed: Any) -> np.ndarray:

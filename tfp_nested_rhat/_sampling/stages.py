@@ -124,8 +124,9 @@ class Stages:
             step, first = run.num_steps + i, run.num_draws + i == 0
             shards = self.ensemble.advance(shards, run.seed, step, 1, _adapt_until(run), clear=first)
             if self._settings.keep_draws:
-                kept.append(tuple(shard.draw for shard in shards))
-        block = [tf.nest.map_structure(lambda *x: tf.stack(x), *kept)] if kept else []
+                kept.append(tf.nest.map_structure(np.asarray, tuple(shard.draw for shard in shards)))
+        with tf.device("CPU:0"):
+            block = [tf.nest.map_structure(lambda *x: tf.constant(np.stack(x)), *kept)] if kept else []
         run = self._moved(run, shards, num_draws)
         return run._replace(num_draws=run.num_draws + num_draws, draws=(*run.draws, *block), diagnosis=None)
 

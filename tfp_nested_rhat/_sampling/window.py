@@ -1,23 +1,19 @@
 """One replica's chains, and the compiled function that advances them with no communication."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat import _moments
-from tfp_nested_rhat._internals import get_innermost
 from tfp_nested_rhat._nests import Nest, by_name, join_columns, variable_names
+from tfp_nested_rhat._sampling import user_kernel
 from tfp_nested_rhat._sampling.kernel import ALWAYS_ADAPT
 from tfp_nested_rhat._sampling.model import call
 from tfp_nested_rhat._sampling.target import Target
 from tfp_nested_rhat._superchains import init_superchains
 
-# The energy error that Stan and TFP's NUTS call a divergence.
-_DIVERGENCE = 1000.0
 # An odd multiplier spreads replica numbers over the seed's bits.
 _REPLICA_SALT = 0x61C88647
 
@@ -61,10 +57,13 @@ class Window:
         num_subchains: int,
     ) -> None:
         self.target, self._derived_fn, self._num_subchains = target, derived_fn, num_subchains
-        self._make_kernel = functools.partial(make_kernel, target_log_prob_fn=target.log_prob)
+        self._make_kernel = lambda **steps: user_kernel.prepare(
+            make_kernel(target_log_prob_fn=target.log_prob, **steps)
+        )
         points = tf.TensorSpec([target.num_chains // num_subchains, target.size], target.dtype)
         self.start = tf.function(self._start, autograph=False).get_concrete_function(points)
         self.shard_like: Shard = self.start.structured_outputs[0]
+        self.uses_gradient = user_kernel.uses_gradient(self.shard_like.kernel_results)
 
     def compile(self, jit_compile: bool) -> Callable[..., list[tf.Tensor]]:
         """A function of a flat shard and a plan. It is flat because binding a deep nest costs as much as a step."""
@@ -76,15 +75,14 @@ class Window:
         return tf.nest.pack_sequence_as(self.shard_like, list(flat), expand_composites=True)
 
     def _start(self, points: tf.Tensor) -> tuple[Shard, tf.Tensor]:
-        """Also returns the log densities, which are NaN where the gradient is not finite."""
+        """Also returns the log densities."""
         position = init_superchains(points, self._num_subchains)
-        results = self._make_kernel(num_adaptation_steps=ALWAYS_ADAPT).bootstrap_results(position)
+        kernel = self._make_kernel(num_adaptation_steps=ALWAYS_ADAPT)
+        self.is_calibrated = kernel.is_calibrated
+        results = kernel.bootstrap_results(position)
         draw = self._observe(position, results)
         zeros = tf.zeros(position.shape[:1], tf.int32)
         log_prob = draw.stats["lp"]
-        for gradient in tf.nest.flatten(_find(results, "grads_target_log_prob", default=[])):
-            broken = tf.math.is_finite(log_prob) & ~tf.reduce_all(tf.math.is_finite(gradient), axis=1)
-            log_prob = tf.where(broken, tf.constant(np.nan, log_prob.dtype), log_prob)
         return Shard(position, results, zeros, zeros, Tally(_moments.no_draws(_columns(draw)), zeros), draw), log_prob
 
     def _advance(self, *arguments: tf.Tensor) -> list[tf.Tensor]:
@@ -92,16 +90,17 @@ class Window:
         replica, first_step, num_steps, adapt_until, clear = tf.unstack(plan[2:])
         seed = tf.bitwise.bitwise_xor(plan[:2], replica * _REPLICA_SALT)
         kernel = self._make_kernel(num_adaptation_steps=adapt_until)
+        adapting = adapt_until == ALWAYS_ADAPT
         shard = shard._replace(
-            kernel_results=_set_adaptation_steps(shard.kernel_results, adapt_until),
+            kernel_results=user_kernel.forget_variances(shard.kernel_results, adapting),
             tally=tf.nest.map_structure(lambda x: tf.where(clear > 0, tf.zeros_like(x), x), shard.tally),
         )
 
         def one_step(step: tf.Tensor, shard: Shard) -> tuple[tf.Tensor, Shard]:
             # A seed that depends on the step alone makes the draws independent of where a run was stopped.
             step_seed = tf.random.experimental.stateless_fold_in(seed, step, alg="philox")
-            position, results = kernel.one_step(shard.position, shard.kernel_results, seed=step_seed)
-            stats = _stats(results)
+            position, results = user_kernel.one_step(kernel, shard.position, shard.kernel_results, adapting, step_seed)
+            stats = user_kernel.stats(results)
             return step + 1, shard._replace(
                 position=position,
                 kernel_results=results,
@@ -129,7 +128,7 @@ class Window:
                     f"`derived_fn` returned {name!r} with shape {value.shape} for {position.shape[0]} chains. Keep the "
                     "chain axis first, and give it a static shape."
                 )
-        return Draw(state, derived, _stats(results))
+        return Draw(state, derived, user_kernel.stats(results))
 
 
 def monitored(draw: Draw) -> Nest:
@@ -142,34 +141,3 @@ def monitored(draw: Draw) -> Nest:
 def _columns(draw: Draw) -> tf.Tensor:
     parts = [*tf.nest.flatten(monitored(draw)), draw.stats["lp"]]
     return join_columns([tf.cast(part, _moments.working_dtype(part.dtype)) for part in parts], 1)
-
-
-def _find(results: Any, name: str, default: Any = None) -> Any:
-    return get_innermost(results, name, default=default)
-
-
-def _stats(results: Any) -> dict[str, tf.Tensor]:
-    """What the last step did, read from the results of any of TFP's kernels."""
-    log_prob = _find(results, "target_log_prob")
-    if log_prob is None:
-        raise ValueError(f"`kernel` has results without a `target_log_prob`: {type(results).__name__}. Add that field.")
-    log_ratio = _find(results, "log_accept_ratio", default=tf.zeros_like(log_prob))
-    uses_gradient = _find(results, "grads_target_log_prob") is not None
-    num_steps = _find(results, "leapfrogs_taken", default=_find(results, "num_leapfrog_steps", int(uses_gradient)))
-    step_size = tf.nest.flatten(_find(results, "step_size", default=np.nan))[0]
-    return {
-        "lp": log_prob,
-        "acceptance_rate": tf.where(log_ratio > -np.inf, tf.exp(tf.minimum(log_ratio, 0)), tf.zeros_like(log_ratio)),
-        "diverging": _find(results, "has_divergence", default=~(log_ratio > -_DIVERGENCE) & uses_gradient),
-        "n_steps": tf.broadcast_to(tf.cast(num_steps, tf.int32), log_prob.shape),
-        "step_size": tf.fill(log_prob.shape, tf.cast(tf.reduce_mean(step_size), log_prob.dtype)),
-    }
-
-
-def _set_adaptation_steps(results: Any, num_steps: tf.Tensor) -> Any:
-    """Some of TFP's kernels read `num_adaptation_steps` from their results, not from their arguments."""
-    if hasattr(results, "num_adaptation_steps"):
-        results = results._replace(num_adaptation_steps=num_steps)
-    if hasattr(results, "inner_results"):
-        results = results._replace(inner_results=_set_adaptation_steps(results.inner_results, num_steps))
-    return results
