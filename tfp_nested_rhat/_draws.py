@@ -8,7 +8,8 @@ import tensorflow as tf
 
 from tfp_nested_rhat import _labelled, _moments, _superchains
 from tfp_nested_rhat._arguments import check_count, require
-from tfp_nested_rhat._nests import Array, Nest, map_arrays
+from tfp_nested_rhat._labels import Labelled
+from tfp_nested_rhat._nests import Array, Nest, map_parts
 from tfp_nested_rhat._status import Status
 
 
@@ -52,15 +53,19 @@ def read_draws(
     chain_axis: int | None = None,
 ) -> Draws:
     chain_ndims = check_count(independent_chain_ndims, "independent_chain_ndims", 1)
-    chains_states = _labelled.unwrap(chains_states)
-    values = map_arrays(lambda x: _order_axes(x, draw_axis, chain_axis, chain_ndims), chains_states)
+
+    def read(x: Any) -> Nest:
+        x = _labelled.read(x, chain_ndims)
+        return x if isinstance(x, dict | Labelled) else _as_array(x)
+
+    chains_states = map_parts(read, chains_states)
     parts = tf.nest.flatten(chains_states)
-    labels = _labelled.superchain_ids(parts) if superchain_ids is None else None
-    # Repeating K must not regroup chains that the coordinate has in another order.
-    if labels is not None and num_superchains in (None, len(set(labels))):
-        num_superchains, superchain_ids = None, labels
+    chain_ndims = _labelled.chain_ndims(parts, chain_ndims)
+    values = tf.nest.map_structure(lambda x: _order_axes(x, draw_axis, chain_axis, chain_ndims), chains_states)
     num_draws, *chain_shape = _superchains.common_shape(values, "chains_states", ["draws"] + ["chains"] * chain_ndims)
     require(num_draws > 0, "`chains_states` has {} draws per chain. Pass at least one.", num_draws)
+    if labelled := _labelled.grouping(parts):
+        num_superchains, superchain_ids = _reconcile(labelled, num_superchains, superchain_ids)
 
     order = None
     if superchain_ids is not None:
@@ -71,10 +76,14 @@ def read_draws(
         chain_shape = [math.prod(chain_shape)]
         order, num_superchains = _superchains.order_by_superchain(superchain_ids, chain_shape[0])
     elif num_superchains is None and chain_ndims == 1:
+        other_way = (
+            "add a 'superchain' coordinate or column, or give that name to the dimension that groups the chains"
+            if any(isinstance(x, Labelled) for x in parts)
+            else "`independent_chain_ndims=2` for draws of shape [N, K, M, ...]"
+        )
         raise ValueError(
             "Neither `num_superchains` nor `superchain_ids` was given. Pass one of them to say which chains "
-            "share a start point, or `independent_chain_ndims=2` for draws of shape [N, K, M, ...]. An xarray object "
-            "may have a 'superchain' coordinate instead."
+            f"share a start point, or {other_way}."
         )
     num_superchains = _superchains.check_num_superchains(chain_shape[0] if num_superchains is None else num_superchains)
     num_subchains = _superchains.count_subchains(chain_shape, num_superchains)
@@ -85,6 +94,31 @@ def read_draws(
         num_superchains,
     )
     return Draws(values, chain_ndims, order, num_superchains, _labelled.run_status(parts))
+
+
+def _reconcile(labelled: Labelled, num_superchains: Any, superchain_ids: Any) -> tuple[Any, Any]:
+    """The grouping arguments that follow from the given ones and from the superchain labels."""
+    if superchain_ids is not None and labelled.can_regroup:
+        return num_superchains, superchain_ids
+    own = _superchains.number_labels(labelled.superchains)
+    num_labels = own.max(initial=-1) + 1
+    if superchain_ids is not None:
+        ids = tf.get_static_value(superchain_ids) if tf.is_tensor(superchain_ids) else superchain_ids
+        if not np.array_equal(_superchains.number_labels(ids), own):
+            raise ValueError(
+                "`superchain_ids` groups the chains otherwise than the 'superchain' labels of `chains_states` do. "
+                "Leave it out."
+            )
+    if num_superchains is None or (k := _superchains.check_num_superchains(num_superchains)) == num_labels:
+        return None, own
+    # Whole superchains may be split or joined. Groups that cut across them would agree whatever the chains did.
+    overlaps = set(zip(own, np.arange(len(own)) * int(k) // len(own), strict=True))
+    if labelled.can_regroup and len(overlaps) == max(k, num_labels):
+        return k, None
+    raise ValueError(
+        f"`num_superchains` is {k}, but the 'superchain' labels of `chains_states` name {num_labels} superchains. "
+        "Leave it out."
+    )
 
 
 def _as_array(x: Any) -> Array:
@@ -107,11 +141,10 @@ def _as_array(x: Any) -> Array:
 def _order_axes(x: Any, draw_axis: int | None, chain_axis: int | None, chain_ndims: int) -> Array:
     """Puts the draws first and the chains next. An axis that is not given is the first one left."""
     if draw_axis is None and chain_axis is None:
-        return _as_array(_labelled.draws_first(x) if _labelled.is_labelled(x) else x)
+        return _as_array(x.values) if isinstance(x, Labelled) else x
     given = f"`draw_axis={draw_axis}` and `chain_axis={chain_axis}`"
-    if _labelled.is_labelled(x):
-        raise ValueError(f"{given} do not apply to an xarray object, whose axes have names. Leave them out.")
-    x = _as_array(x)
+    if isinstance(x, Labelled):
+        raise ValueError(f"{given} do not apply to an xarray object or a table, which has labels. Leave them out.")
     axes = list(range(len(x.shape)))
     try:
         draw = [] if draw_axis is None else [axes[draw_axis]]

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import tensorflow as tf
 
-from tfp_nested_rhat import _internals
+from tfp_nested_rhat import _internals, _labelled
 
 Nest: TypeAlias = Any
 """Any `tf.nest` structure, a lone array included."""
@@ -17,8 +17,18 @@ Array: TypeAlias = Any
 
 
 def map_arrays(fn: Callable[[Any], Any], structure: Nest) -> Nest:
-    """Like `tf.nest.map_structure`, but a plain list of numbers, of any depth, is one array."""
-    shallow = _internals.nest.get_traverse_shallow_structure(lambda x: not _is_list_of_numbers(x), structure)
+    """Like `tf.nest.map_structure`, but a plain list of numbers, of any depth, is one array.
+
+    Arrays are read by position, so one whose labels say otherwise is refused.
+    """
+    return map_parts(lambda x: fn(_labelled.check_positions(x)), structure)
+
+
+def map_parts(fn: Callable[[Any], Any], structure: Nest) -> Nest:
+    """Applies `fn` to each array, list of numbers, table and dataset."""
+    shallow = _internals.nest.get_traverse_shallow_structure(
+        lambda x: not (_is_list_of_numbers(x) or _labelled.is_collection(x)), structure
+    )
     return _internals.nest.map_structure_up_to(shallow, fn, structure)
 
 

@@ -28,8 +28,8 @@ def nested_rhat(
 
     Args:
       chains_states: Nest of arrays of shape `[N, K * M, ...]`, as `tfp.mcmc.sample_chain` returns them.
-        Either N or M may be 1. It may also be an ArviZ or xarray object, whose `chain` and `draw` are found by
-        name, and whose `superchain` coordinate is the default grouping.
+        Either N or M may be 1. It may also be an ArviZ or xarray object or a pandas table, whose `chain` and
+        `draw` are found by name, and whose `superchain` dimension, coordinate or column is the grouping.
       num_superchains: K, if chain `c` is in superchain `c // M`, as `init_superchains` arranges.
       superchain_ids: Instead of `num_superchains`, one label per chain, of any type and in any order.
       method: `"identity"` is the paper's formula. `"split"` first halves each chain. `"z_scale"` also replaces

@@ -13,7 +13,7 @@ from tfp_nested_rhat._nests import Array, Nest, map_arrays, part_names, shape_of
 
 # With fewer chains than this, a warm discrete state often forms a repeating pattern by chance.
 _MIN_DISCRETE_CHAINS = 16
-_AXIS_HINT = "Stored draws are read as [draws, chains, ...]; for ArviZ's order pass `chain_axis=0, draw_axis=1`."
+_AXIS_HINT = "Plain arrays are read as [draws, chains, ...]; for ArviZ's order pass `chain_axis=0, draw_axis=1`."
 
 
 @plain_python
@@ -100,7 +100,7 @@ def order_by_superchain(superchain_ids: Any, num_chains: Any) -> tuple[Array, An
         require(tf.reduce_all(ids == ids), "`superchain_ids` has a missing label: {}.", ids)
         _, index, sizes = tf.unique_with_counts(ids)
     else:
-        index = _number_labels(known)
+        index = number_labels(known)
         sizes = np.bincount(index)
     num_ids, num_superchains = shape_of(index)[0], shape_of(sizes)[0]
     require(
@@ -124,7 +124,7 @@ def order_by_superchain(superchain_ids: Any, num_chains: Any) -> tuple[Array, An
     return tf.argsort(index, stable=True), num_superchains
 
 
-def _number_labels(superchain_ids: Any) -> np.ndarray:
+def number_labels(superchain_ids: Any) -> np.ndarray:
     """Numbers the labels from 0, in order of first appearance."""
     labels = np.asarray(superchain_ids, dtype=object).ravel().tolist()
     numbers: dict[Any, int] = {}
@@ -147,7 +147,7 @@ def check_start_state(state: Nest, name: str, chain_ndims: int, num_subchains: A
         rows = values.reshape(math.prod(values.shape[:chain_ndims]), -1)
         if values.dtype.kind in "biu" and len(rows) < _MIN_DISCRETE_CHAINS:
             continue
-        start = _number_labels([row.tobytes() for row in rows])
+        start = number_labels([row.tobytes() for row in rows])
         num_starts, chain = start.max() + 1, np.arange(len(rows))
         identical += num_starts == 1
         copies, extra = divmod(len(rows), num_starts)
