@@ -5,6 +5,8 @@ Converged quantities are independent here, which is the hardest case for the fam
 """
 
 import argparse
+import collections
+import itertools
 
 import numpy as np
 import tensorflow as tf
@@ -13,6 +15,7 @@ from inference_gym import using_tensorflow as gym
 from scipy import special, stats
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat import _moments, _verdict
 
 ALPHA = 0.05
 AUTOCORRELATION = 0.9
@@ -43,10 +46,10 @@ DESIGNS = [
 SIZES = (1, 50, 5000)
 
 
-def autoregression(rng, n, shape):
+def autoregression(rng, n, shape, rho=AUTOCORRELATION):
     z = rng.standard_normal((n, *shape), dtype=np.float32)
     for t in range(1, n):
-        z[t] = AUTOCORRELATION * z[t - 1] + (1 - AUTOCORRELATION**2) ** 0.5 * z[t]
+        z[t] = rho * z[t - 1] + (1 - rho**2) ** 0.5 * z[t]
     return z
 
 
@@ -83,6 +86,60 @@ def print_wide_models(rng):
     for n, num_models in [(1, 1000), (100, 200)]:
         for kind, rates in false_alarms(rng, 4, 8, n, 5000 * num_models, ["lognormal"]):
             print(f"K=4, M=8, N={n}, d=5,000, {kind}: false alarms in {rates[-1]:.1%} of {num_models} models")
+
+
+def metropolis_on_cauchy(rng, n, shape, rho):
+    """Stationary chains whose steps do not grow in the tails, so that one far out stays there."""
+    x = rng.standard_cauchy((n, *shape))
+    for t in range(1, n):
+        proposal = x[t - 1] + 5 * (1 - rho) ** 0.5 * rng.standard_normal(shape)
+        x[t] = np.where(rng.random(shape) * (1 + proposal**2) < 1 + x[t - 1] ** 2, proposal, x[t - 1])
+    return x
+
+
+def gap_alarms(draws, k):
+    """How many quantities are called separated and isolated, each at the level of a model of one quantity."""
+    d = draws.shape[-1]
+    evidence = _verdict._weigh(k, np.float64(1e-4), *_moments.of_draws(draws))
+    level = _verdict._GAP_SHARE * (1 - (1 - ALPHA) ** 0.5)
+    moves = np.asarray(evidence.stddev) > 0
+    separated = moves & (evidence.separated_p_value < level).numpy()
+    return np.array([separated.sum(), np.sum(moves & ~separated & (evidence.isolated_p_value < level).numpy()), d])
+
+
+def print_gap_alarms(rng):
+    designs, lengths = [(2, 5, 1000), (4, 4, 1000), (4, 8, 500), (16, 8, 200), (16, 128, 20)], (50, 200, 500)
+    kinds = [*KINDS, "Cauchy, random walk"]
+    print("| Autocorrelation |", " | ".join(kinds), "|\n" + "|---" * (1 + len(kinds)) + "|")
+    by_design = collections.defaultdict(int)
+    for rho in (0.5, 0.9, 0.99, 0.999, 0.9999):
+        by_kind = collections.defaultdict(int)
+        for (k, m, d), n in itertools.product(designs, lengths):
+            z = autoregression(rng, n, (k * m, d), rho)
+            for kind in kinds:
+                draws = KINDS[kind](z) if kind in KINDS else metropolis_on_cauchy(rng, n, (k * m, d), rho)
+                counts = gap_alarms(draws, k)
+                by_kind[kind] += counts
+                by_design[k, m, n] += counts
+        print(f"| {rho} |", " | ".join(percentages(by_kind[kind]) for kind in kinds), "|", flush=True)
+    print("\n| K | M |", " | ".join(f"N={n}" for n in lengths), "|\n" + "|---" * (2 + len(lengths)) + "|")
+    for k, m, _ in designs:
+        print(f"| {k} | {m} |", " | ".join(percentages(by_design[k, m, n]) for n in lengths), "|")
+
+
+def percentages(counts):
+    return " / ".join(f"{100 * count / counts[-1]:.2f}" for count in counts[:-1])
+
+
+def print_gap_power(rng, runs=200):
+    print("| Chains in each mode | Distance | N=100, 0 | N=1,000, 0.9 | N=1,000, 0.99 |\n" + "|---" * 5 + "|")
+    for sizes, distance in itertools.product([(8, 8), (12, 4), (15, 1), (6, 5, 5), (96, 32)], (4, 10)):
+        modes = distance * np.repeat(np.arange(len(sizes)), sizes)[:, None]
+        cells = [
+            percentages(gap_alarms(modes + autoregression(rng, n, (sum(sizes), runs), rho), 4))
+            for n, rho in [(100, 0), (1000, 0.9), (1000, 0.99)]
+        ]
+        print(f"| {', '.join(map(str, sizes))} | {distance} |", " | ".join(cells), "|", flush=True)
 
 
 def print_power(rng, runs=500):
@@ -135,6 +192,7 @@ def print_chees(runs=300):
 def main():
     parts = {"power": print_power, "coverage": print_coverage, "false-alarms": print_false_alarms}
     parts |= {"wide": print_wide_models, "chees": lambda _: print_chees()}
+    parts |= {"gap-alarms": print_gap_alarms, "gap-power": print_gap_power}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     for part in parser.parse_args().only:

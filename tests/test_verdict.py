@@ -1,5 +1,8 @@
 """The verdict's error rates, its special cases and its report."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -18,10 +21,10 @@ KINDS = {
 }
 
 
-def converged_draws(n, num_chains, d, seed=0):
+def converged_draws(n, num_chains, d, seed=0, rho=0.9):
     z = np.random.default_rng(seed).normal(size=(n, num_chains, d))
     for t in range(1, n):
-        z[t] = 0.9 * z[t - 1] + np.sqrt(1 - 0.9**2) * z[t]
+        z[t] = rho * z[t - 1] + np.sqrt(1 - rho**2) * z[t]
     return z
 
 
@@ -216,3 +219,70 @@ def test_names_stay_text():
 def test_bad_levels(name, value):
     with pytest.raises(ValueError, match=f"`{name}`.*{value}"):
         nr.diagnose(converged_draws(1, 64, 1), 8, **{name: value})
+
+
+def in_modes(draws, shares, distance=10):
+    """Moves chains to modes, so that all superchains have like shares of each."""
+    mode = np.repeat(np.arange(len(shares)), shares).reshape(-1, 4).T.ravel()
+    return draws + distance * mode[:, None]
+
+
+@pytest.mark.parametrize("shares", [(8, 8), (12, 4), (8, 4, 4), (500, 12), (128, 256, 128)])
+def test_long_chains_in_separate_modes_fail(shares):
+    draws = in_modes(disagreeing_draws(200, 1, sum(shares), [1], disagreement=0), shares)
+    reducer = nr.NestedRhatReducer(4)
+    for found in (nr.diagnose(draws, 4, alpha=0.02), reducer.diagnose(fold(reducer, draws), alpha=0.02)):
+        assert found.reason == Status.SEPARATED
+        assert not found.converged
+        assert "never overlap in x[0]" in str(found)
+
+
+def test_separate_modes_under_xla_and_beside_a_wild_chain():
+    draws = np.round(in_modes(converged_draws(100, 64, 2), (32, 32)))
+    draws[3, 0, 1] = 1e30
+    found = tf.function(nr.diagnose, jit_compile=True)(draws, 4)
+    assert np.all(found.status == Status.SEPARATED)
+
+
+@pytest.mark.parametrize("kind", ["one chain", "an indicator", "a spike"])
+def test_what_slow_chains_could_also_do_gets_a_warning(kind):
+    draws = disagreeing_draws(200, 4, 8, [2], disagreement=0)
+    if kind == "one chain":
+        draws[:, 5, 1] += 6
+    else:
+        draws[..., 1] = np.tile([0, 1], 16) * (1 if kind == "an indicator" else 10 + draws[..., 1])
+    found = nr.diagnose(draws, 4, alpha=1e-3)
+    assert found.converged
+    assert found.status.numpy().tolist() == [Status.OK, Status.ISOLATED]
+    assert "Warning: some chains never overlap the others in x[1]" in str(found).splitlines()[0]
+
+
+@pytest.mark.parametrize("rho", [0.9, 0.99, 0.999])
+def test_honest_slow_chains_raise_no_alarm(rho):
+    """A model of 300 quantities at this `alpha` holds each to the level that one of 15 has by default."""
+    z = converged_draws(200, 64, 300, rho=rho)
+    for kind in KINDS.values():
+        status = nr.diagnose(kind(z), 8, alpha=0.64).status.numpy()
+        assert_rate_at_most(status == Status.SEPARATED, 1e-4)
+        assert_rate_at_most(status == Status.ISOLATED, 0.01)
+
+
+def test_short_chains_need_not_cross_between_modes():
+    assert nr.diagnose(in_modes(converged_draws(10, 64, 1), (32, 32)), 4, alpha=1e-3).status == Status.OK
+
+
+def test_worker_threads_keep_the_callers_device():
+    code = """
+import tensorflow as tf
+from tfp_nested_rhat import _graphs
+cpu = tf.config.list_physical_devices("CPU")[0]
+tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+def double(x):
+    y = 2 * x
+    print(y.device[-5:] + "\\n", end="")
+    return y
+with tf.device("CPU:1"):
+    _graphs.map_columns(double, tf.ones([_graphs._BLOCK_SIZE, 3]))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert done.stdout.split() == ["CPU:1"] * 3, done.stderr[-3000:]

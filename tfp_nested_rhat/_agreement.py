@@ -8,7 +8,7 @@ from typing import Any
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat import _ranks, _statistic
+from tfp_nested_rhat import _moments, _ranks, _statistic
 from tfp_nested_rhat._nests import shape_of
 
 # The share of the error rate spent on one superchain that stands apart from many.
@@ -17,14 +17,17 @@ _OUTLIER_SHARE = 0.02
 _RAW_PENALTY = 1e3
 
 
-def p_value(values: tf.Tensor, tolerance: tf.Tensor) -> tf.Tensor:
-    """Tests "the scaled nonstationary variance is at most `tolerance`" on float64 `[K, M, d]` values."""
+def p_value(values: tf.Tensor, tolerance: tf.Tensor, order: tf.Tensor | None = None) -> tf.Tensor:
+    """Tests "the scaled nonstationary variance is at most `tolerance`" on float64 `[K, M, d]` values.
+
+    `order` is the `[d, K * M]` order that sorts the chains, if that is known already.
+    """
     num_superchains, num_subchains, num_quantities = shape_of(values)
     k, m = tf.cast(num_superchains, tf.float64), tf.cast(num_subchains, tf.float64)
     allowance = 1 + m * tolerance
 
     rows = tf.transpose(tf.reshape(values, [num_superchains * num_subchains, num_quantities]))
-    scores = _ranks.normal_scores(_ranks.without_nans(rows))
+    scores = _ranks.normal_scores(_ranks.without_nans(rows), order)
     squares = _squared_deviations(tf.reshape(scores, [num_quantities, num_superchains, num_subchains]))
     explained = tf.minimum(tf.reduce_mean(squares, axis=1), 1)
     overall = f_tail(explained / (1 - explained) * k * (m - 1) / (k - 1) / allowance, k, m)
@@ -33,9 +36,23 @@ def p_value(values: tf.Tensor, tolerance: tf.Tensor) -> tf.Tensor:
     ranked = tf.minimum(any_of(overall, 1 / (1 - _OUTLIER_SHARE)), any_of(outlier, 1 / _OUTLIER_SHARE))
 
     # Ranks cannot tell "above the others" from "far above", which matters when there are few chains.
-    raw = f_ratio(_statistic.variances(values, tf.zeros_like(values[:1, :1])), m)
+    values, num_replaced = _without_wild_chain(values, m)
+    raw = f_ratio(_statistic.variances(values / _moments.unit_of(values, [0, 1]), tf.zeros_like(values[:1, :1])), m)
+    # A replaced chain takes one degree of freedom with it, and its share of its superchain's weight.
+    m_left = m - num_replaced / k
+    raw *= (m_left - 1) / (m - 1) * (m - num_replaced) / m
     gross = raw > allowance + m
-    return tf.where(gross, tf.minimum(ranked, _RAW_PENALTY * f_tail(raw / allowance, k, m)), ranked)
+    return tf.where(gross, tf.minimum(ranked, _RAW_PENALTY * f_tail(raw / allowance, k, m_left)), ranked)
+
+
+def _without_wild_chain(values: tf.Tensor, m: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Gives a chain that is over twice as large as any other, and would swamp them, the mean of its siblings."""
+    size = tf.abs(values)
+    large = size >= tf.reduce_max(size, [0, 1]) / 2
+    alone = tf.math.count_nonzero(large, [0, 1], dtype=tf.int32) == 1
+    wild = large & alone
+    siblings = tf.reduce_sum(tf.where(wild, tf.constant(0, tf.float64), values), axis=1, keepdims=True) / (m - 1)
+    return tf.where(wild, siblings, values), tf.cast(alone, tf.float64)
 
 
 def _squared_deviations(scores: tf.Tensor) -> tf.Tensor:

@@ -61,6 +61,13 @@ def map_columns(fn: Callable[..., Any], *tensors: Any) -> Any:
 
     # The first block runs alone, since it may have to trace.
     blocks = [block(0)]
+    device = tf.nest.flatten(blocks)[0].device
+
+    def block_on_device(start: int) -> Any:
+        # A `tf.device` scope holds only in the thread that entered it.
+        with tf.device(device):
+            return block(start)
+
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        blocks += pool.map(block, range(step, num_columns, step))
+        blocks += pool.map(block_on_device, range(step, num_columns, step))
     return tf.nest.map_structure(lambda *pieces: tf.concat(pieces, axis=-1), *blocks)

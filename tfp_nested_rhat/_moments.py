@@ -27,7 +27,7 @@ class Moments(NamedTuple):
     count: tf.Tensor
     """N, the number of draws in each chain."""
     origin: Nest
-    """One of the draws."""
+    """A value among the draws."""
     offset: Nest
     """The mean, less `origin`."""
     spread: Nest
@@ -59,17 +59,35 @@ def add_draw(moments: Moments, draw: Nest) -> Moments:
         weight = 1 / tf.cast(moments.count + 1, x.dtype)
         origin = tf.where(moments.count == 0, x, origin)
         delta = (x - origin) - offset
-        return origin, offset + weight * delta, _hypot(spread, tf.abs(delta) * tf.sqrt(1 - weight))
+        offset += weight * delta
+        # The origin follows the mean, or else a wild first draw would round away all later ones.
+        moved = origin + offset
+        return moved, offset - (moved - origin), hypot(spread, tf.abs(delta) * tf.sqrt(1 - weight))
 
     parts = map(update, tf.nest.flatten(draw), *map(tf.nest.flatten, moments[1:]))
     return _pack(moments.count + 1, moments.origin, list(parts))
 
 
-def _hypot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+def hypot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     """`sqrt(a**2 + b**2)` for `a, b >= 0`, as an increment, so that rounding does not build up one way."""
     large, small = tf.maximum(a, b), tf.minimum(a, b)
     ratio = tf.math.divide_no_nan(small, large)
     return large + small * ratio / (1 + tf.sqrt(1 + ratio * ratio))
+
+
+def unit_of(x: tf.Tensor, axis: Any) -> tf.Tensor:
+    """A divisor that brings the largest magnitude along `axis` near 1, so that squares do not overflow."""
+    largest = tf.reduce_max(tf.abs(x), axis)
+    # XLA multiplies by the reciprocal, which must not underflow.
+    limit = 1 / np.finfo(x.dtype.as_numpy_dtype).tiny
+    return tf.where(largest == 0, tf.ones_like(largest), tf.where(largest > limit, limit, largest))
+
+
+def central_value(x: Array) -> Array:
+    """The median of the first, middle and last along axis 0: a centre that no one value can pull away."""
+    maximum, minimum = (np.maximum, np.minimum) if isinstance(x, np.ndarray) else (tf.maximum, tf.minimum)
+    first, middle, last = x[0], x[shape_of(x)[0] // 2], x[-1]
+    return maximum(minimum(first, last), minimum(maximum(first, last), middle))
 
 
 def of_draws(draws: Nest) -> Moments:
@@ -85,19 +103,20 @@ def _pack(count: tf.Tensor, structure: Nest, parts: list[tuple[Array, ...]]) -> 
 
 def _reduce_tensor(draws: tf.Tensor) -> tuple[tf.Tensor, ...]:
     draws = tf.cast(draws, working_dtype(draws.dtype))
-    shifted = draws - draws[0]
-    unit = tf.reduce_max(tf.abs(shifted), axis=0)
-    shifted /= tf.where(unit > 0, unit, tf.ones_like(unit))
+    origin = central_value(draws)
+    shifted = draws - origin
+    unit = unit_of(shifted, axis=0)
+    shifted /= unit
     offset = tf.reduce_mean(shifted, axis=0)
-    return draws[0], unit * offset, unit * tf.sqrt(tf.reduce_sum(tf.square(shifted - offset), axis=0))
+    return origin, unit * offset, unit * tf.sqrt(tf.reduce_sum(tf.square(shifted - offset), axis=0))
 
 
 def _reduce_array(draws: np.ndarray) -> tuple[tf.Tensor, ...]:
     """`_reduce_tensor` for an array in host memory, which it reads once and never copies."""
     dtype = working_dtype(draws.dtype).as_numpy_dtype
     sum_dtype = dtype if len(draws) <= _MAX_FLOAT32_DRAWS else np.float64
-    # The first draw may be far from the rest, which would make the one-pass variance cancel.
-    origin = np.array(draws[len(draws) // 2], dtype)
+    # An origin far from the other draws would make the one-pass variance cancel.
+    origin = np.array(central_value(draws) if len(draws) > 2 else draws[0], dtype)
     offset, spread = np.empty_like(origin), np.empty_like(origin)
     safe_minimum = np.sqrt(np.finfo(sum_dtype).tiny)
 

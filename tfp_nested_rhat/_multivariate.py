@@ -13,6 +13,8 @@ from tfp_nested_rhat._nests import Nest, join_columns, shape_of, split_columns
 
 # Directions with less than this share of the largest variance are exact constraints, such as a simplex's sum.
 _NULL_VARIANCE = 1e-12
+# A draw this many times as far out as all other chains would push real directions towards that limit.
+_WILD = 100.0
 
 
 class MultivariateNestedRhat(NamedTuple):
@@ -62,9 +64,9 @@ def _multivariate(draws: tf.Tensor, num_superchains: Any, num_permutations: Any)
     num_draws, num_chains, num_columns = shape_of(draws)
     n, k, m = (tf.cast(x, tf.float64) for x in (num_draws, num_superchains, num_chains // num_superchains))
     finite = tf.reduce_all(tf.math.is_finite(draws))
-    draws = tf.where(finite, draws - draws[0, 0], tf.zeros_like(draws))
-    scale = tf.reduce_max(tf.abs(draws), axis=[0, 1])
-    draws = tf.math.divide_no_nan(draws, scale)
+    # A quarter leaves room for the differences of the largest floats.
+    draws = tf.where(finite, draws / 4, tf.zeros_like(draws))
+    draws, basis = _balance(draws - _moments.central_value(draws[0]))
     means = tf.reduce_mean(draws, axis=0)
     residuals = tf.reshape(draws - means, [num_draws * num_chains, num_columns])
     means -= tf.reduce_mean(means, axis=0)
@@ -93,7 +95,43 @@ def _multivariate(draws: tf.Tensor, num_superchains: Any, num_permutations: Any)
 
     weights = tf.linalg.matvec(whitening, directions[:, 0])
     rhat = _statistic.rhat_of_moments(_moments.of_draws(tf.linalg.matvec(draws, weights)), num_superchains)
-    direction = tf.math.divide_no_nan(weights, scale)
+    direction = tf.linalg.matvec(basis, weights)
     direction /= tf.gather(direction, tf.argmax(tf.abs(direction)))
     p_value = tf.where((m > 1) & ~tf.math.is_nan(rhat), p_value, tf.constant(math.nan, tf.float64))
     return rhat, direction / tf.norm(direction), p_value
+
+
+def _balance(draws: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Returns `draws @ basis`, whose columns have like sizes, and that basis. The statistic is the same in any.
+
+    A chain that is huge in several quantities makes them look like one. Gaussian elimination confines it to as few
+    columns as it spans, so that the rest still show the other chains.
+    """
+    num_columns = shape_of(draws)[2]
+    largest, second = tf.unstack(tf.math.top_k(tf.transpose(tf.reduce_max(tf.abs(draws), axis=0)), 2).values, 2, 1)
+    usual = tf.where(second > 0, second, largest)
+
+    def excess(rows: tf.Tensor, free: tf.Tensor) -> tf.Tensor:
+        log_ratio = tf.math.log(tf.reduce_max(tf.abs(rows), axis=0)) - tf.math.log(usual)
+        return tf.where(free & (usual > 0), log_ratio, tf.zeros_like(usual))
+
+    def eliminate(rows: tf.Tensor, basis: tf.Tensor, free: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        pivot = tf.argmax(excess(rows, free), output_type=tf.int32)
+        free &= tf.range(num_columns) != pivot
+        column = tf.gather(rows, pivot, axis=1)
+        wild = tf.gather(rows, tf.argmax(tf.abs(column)))
+        # Both are scaled first, since XLA would let the reciprocal of a huge pivot underflow.
+        wild /= _moments.unit_of(tf.gather(wild, [pivot]), 0)
+        factors = tf.where(free, wild / tf.gather(wild, pivot), tf.zeros_like(wild))
+        left = rows - column[:, None] * factors
+        # What rounding leaves of a huge value could still be huge.
+        left = tf.where(tf.abs(left) < 1e-15 * tf.abs(rows), tf.zeros_like(left), left)
+        return left, basis - tf.gather(basis, pivot, axis=1)[:, None] * factors, free
+
+    start = tf.reshape(draws, [-1, num_columns]), tf.eye(num_columns, dtype=tf.float64), tf.ones_like(usual, tf.bool)
+    rows, basis, _ = tf.while_loop(
+        lambda rows, _, free: tf.reduce_max(excess(rows, free)) > math.log(_WILD), eliminate, start
+    )
+    # Elimination leaves only rounding of an exact constraint, and that must stay small.
+    unit = _moments.unit_of(tf.concat([rows, usual[None]], axis=0), axis=0)
+    return tf.reshape(rows / unit, tf.shape(draws)), basis / unit

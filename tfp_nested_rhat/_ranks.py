@@ -6,21 +6,24 @@ import tensorflow as tf
 from tfp_nested_rhat._nests import shape_of
 
 
-def normal_scores(x: tf.Tensor) -> tf.Tensor:
-    """Replaces values by the float64 normal quantiles of their ranks. Ties share their mean rank."""
+def normal_scores(x: tf.Tensor, order: tf.Tensor | None = None) -> tf.Tensor:
+    """Replaces values by the float64 normal quantiles of their ranks. Ties share their mean rank.
+
+    `order` is `tf.argsort(x)`, if that is known already.
+    """
     n = shape_of(x)[1]
     # Blom's (1958) offset, as in Vehtari et al. (2021), for every whole and half rank.
     rank = 1 + tf.cast(tf.range(2 * n - 1), tf.float64) / 2
     table = tf.math.ndtri((rank - 3 / 8) / (tf.cast(n, tf.float64) + 1 / 4))
     if tf.executing_eagerly():
         return tf.constant(np.take(table, [_doubled_ranks_of_row(row) for row in np.asarray(x)]))
-    return tf.gather(table, _doubled_ranks(x))
+    return tf.gather(table, _doubled_ranks(x, tf.argsort(x) if order is None else order))
 
 
-def _doubled_ranks(x: tf.Tensor) -> tf.Tensor:
+def _doubled_ranks(x: tf.Tensor, order: tf.Tensor) -> tf.Tensor:
     """For each value, the sum of the first and last places that it takes in its sorted row."""
     rows, n = shape_of(x)
-    order = tf.reshape(tf.argsort(x) + n * tf.range(rows)[:, None], [-1])
+    order = tf.reshape(order + n * tf.range(rows)[:, None], [-1])
     ascending = tf.reshape(tf.gather(tf.reshape(x, [-1]), order), [rows, n])
     starts_tie = tf.concat([tf.ones([rows, 1], tf.bool), ascending[:, 1:] != ascending[:, :-1]], axis=1)
     tie = tf.cumsum(tf.cast(tf.reshape(starts_tie, [-1]), tf.int32)) - 1

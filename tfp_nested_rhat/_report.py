@@ -38,14 +38,17 @@ _FAILURES = {
     "they differ with `plots.superchains`.",
     Status.LOCATION: "the superchains differ in location for {}. Warm up for longer; if that does not help, see "
     "how they differ with `plots.superchains`.",
+    Status.SEPARATED: "the superchains agree, but the chains form groups that never overlap in {}, as in separate "
+    "modes, so the share of draws in each means nothing. Check that the chains of each superchain had one start "
+    "point, and use a sampler that moves between modes.",
     Status.TOO_SMALL: "the design is too small to tell. Use more chains, such as 16 superchains of 128, or at "
     f"least {CLASSIC_MIN_DRAWS} draws per chain.",
     Status.STUCK: "chains have not moved{in_names}. Check the acceptance rate, and try a smaller step size or "
     "other start points.",
     Status.BAD_GRADIENT: "the gradient is NaN or infinite{in_names} where the log density is finite, so no chain can "
     "go there. Look for a power, square root or norm of 0, or a `tf.where` whose unused branch is NaN.",
-    Status.NOT_FINITE: "some draws of {} are not finite. Check the log density, the start points and any derived "
-    "quantities.",
+    Status.NOT_FINITE: "some draws of {} are not finite, or so large that their spread overflows. Check the log "
+    "density, the start points and any derived quantities.",
 }
 
 
@@ -85,6 +88,11 @@ def headline(diagnosis: "Diagnosis") -> str:
         text = (
             "Converged: the superchains agree in location and spread. Their nonstationary variance is at most "
             f"{bound:.2g} of a chain's variance."
+        )
+    if len(isolated := order[table["status"][order] == Status.ISOLATED]):
+        text += (
+            f" Warning: some chains never overlap the others in {listed(_names(diagnosis, isolated))}. They may be "
+            "stuck in a separate mode, or only slow: look at `plots.superchains` before you trust the estimates."
         )
     if diagnosis.used_classic_rule and reason is not Status.NOT_FINITE:
         text += f" With so few subchains the classic rule applies: R-hat over all chains below {CLASSIC_THRESHOLD}."

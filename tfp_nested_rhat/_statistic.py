@@ -7,21 +7,27 @@ import tensorflow as tf
 
 from tfp_nested_rhat._arguments import check_count, require
 from tfp_nested_rhat._graphs import graph_when_eager
-from tfp_nested_rhat._moments import Moments
+from tfp_nested_rhat._moments import Moments, unit_of
 from tfp_nested_rhat._nests import Nest, shape_of
 
 
 class Chains(NamedTuple):
-    """Chain moments in float64, in units that put each quantity near 0 with a scale near 1."""
+    """Chain moments in float64 and in the user's units, in which no chain's value limits another's precision."""
 
     mean: tf.Tensor
-    """`[K, M, ...]`."""
-    variance: tf.Tensor
+    """`[K, M, ...]`, less `loc`."""
+    stddev: tf.Tensor
     """`[K, M, ...]`, and 0 if N is 1."""
     loc: tf.Tensor
-    """`[...]`: a value in the user's units is `loc + scale * value`."""
-    scale: tf.Tensor
     """`[...]`."""
+
+    def scaled(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """The means and variances in a unit in which they can be summed, and that unit.
+
+        Beside a huge chain the others may underflow, which a sum does not notice, but ranks would.
+        """
+        unit = unit_of(tf.maximum(tf.abs(self.mean), self.stddev), axis=[0, 1])
+        return self.mean / unit, tf.square(self.stddev / unit), unit
 
 
 class Variances(NamedTuple):
@@ -35,18 +41,18 @@ class Variances(NamedTuple):
         return tf.sqrt(1 + self.between_superchains / (self.between_chains + self.within_chains))
 
 
-def standardize(moments: Moments, num_superchains: Any) -> Chains:
+def group_chains(moments: Moments, num_superchains: Any) -> Chains:
     """Groups the moments of a single tensor by superchain."""
     origin, offset, spread = (tf.cast(x, tf.float64) for x in moments[1:])
     num_chains, *event_shape = shape_of(origin)
     shape = [num_superchains, num_chains // num_superchains, *event_shape]
-    mean = (origin - origin[0]) + offset
-    scale = tf.reduce_max(tf.abs(mean) + spread, axis=0)
-    scale = tf.where(scale == 0, tf.ones_like(scale), scale)
-    # Draws that were never made must not look like a constant.
-    scale = tf.where(moments.count > 0, scale, tf.constant(np.nan, tf.float64))
-    variance = tf.square(spread / scale) / tf.cast(tf.maximum(moments.count - 1, 1), tf.float64)
-    return Chains(tf.reshape(mean / scale, shape), tf.reshape(variance, shape), origin[0], scale)
+    # The point of their range that is nearest 0. Subtracting it makes no value larger, and so costs none its digits.
+    loc = tf.minimum(tf.maximum(tf.reduce_min(origin, axis=0), 0), tf.reduce_max(origin, axis=0))
+    # Draws that were never made must not look like a constant, nor a spread that overflowed like agreement.
+    known = (moments.count > 0) & tf.math.is_finite(spread)
+    mean = tf.where(known, (origin - loc) + offset, tf.constant(np.nan, tf.float64))
+    stddev = spread / tf.sqrt(tf.cast(tf.maximum(moments.count - 1, 1), tf.float64))
+    return Chains(tf.reshape(mean, shape), tf.reshape(stddev, shape), loc)
 
 
 def variances(mean: tf.Tensor, variance: tf.Tensor) -> Variances:
@@ -73,9 +79,9 @@ def rhat_of_moments(moments: Moments, num_superchains: Any) -> Nest:
 
 @graph_when_eager
 def _rhat(num_superchains: Any, count: tf.Tensor, *part: tf.Tensor) -> tf.Tensor:
-    chains = standardize(Moments(count, *part), num_superchains)
-    rhat = variances(chains.mean, chains.variance).rhat()
-    defined = (count > 1) | (shape_of(chains.mean)[1] > 1)
+    mean, variance, _ = group_chains(Moments(count, *part), num_superchains).scaled()
+    rhat = variances(mean, variance).rhat()
+    defined = (count > 1) | (shape_of(mean)[1] > 1)
     return tf.cast(tf.where(defined, rhat, tf.constant(np.nan, tf.float64)), part[0].dtype)
 
 

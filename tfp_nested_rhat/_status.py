@@ -12,6 +12,8 @@ class Status(enum.IntEnum):
     """The codes in `Diagnosis.status` and `Diagnosis.reason`. A larger one is more serious."""
 
     OK = 0
+    ISOLATED = 5
+    """Some long chains never meet the rest, which honest chains can do too. It is a warning, and fails no model."""
     CONSTANT = 10
     """The same in every draw. This alone does not fail a model."""
     UNCONFIRMED = 20
@@ -20,6 +22,8 @@ class Status(enum.IntEnum):
     """The sampler's `kernel` does not keep the model's distribution."""
     DRIFTING = 30
     """The superchains agree, but the sampler saw them all moving together."""
+    SEPARATED = 35
+    """The superchains agree, but their long chains form groups that never meet."""
     SPREAD = 40
     """The superchains differ in spread."""
     LOCATION = 50

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tfp_nested_rhat import _agreement, _ranks, _statistic
+from tfp_nested_rhat import _agreement, _ranks, _separation, _statistic
 from tfp_nested_rhat._arguments import check_alpha, check_tolerance
 from tfp_nested_rhat._diagnosis import Diagnosis, map_quantities
 from tfp_nested_rhat._graphs import graph_when_eager, map_columns
-from tfp_nested_rhat._moments import Moments
+from tfp_nested_rhat._moments import Moments, hypot
 from tfp_nested_rhat._nests import join_columns, shape_of, split_columns
 from tfp_nested_rhat._status import CLASSIC_MIN_DRAWS, CLASSIC_THRESHOLD, Status
 
@@ -18,8 +18,14 @@ from tfp_nested_rhat._status import CLASSIC_MIN_DRAWS, CLASSIC_THRESHOLD, Status
 _CONVENTIONAL_LEVEL = 0.05
 # Chain summaries closer than this many within-chain standard deviations differ by rounding alone.
 _TIE_WIDTH = 1e-4
+# Whatever the chains' own spread, ties are at most this share of the interquartile range of their means.
+_MAX_TIE_SHARE = 1e-2
 # Chains whose standard deviation is this many interquartile ranges of their means have about 16 effective draws.
 _MIXES_WELL = 3.0
+# The share of `alpha` that the search for gaps between chains may add to the false alarms.
+_GAP_SHARE = 0.1
+# A discrete value that lasts this many draws over all chains is left in well under 1% of steps, if at all.
+_MIN_DRAWS_APART = 500
 
 
 class _Evidence(NamedTuple):
@@ -40,6 +46,10 @@ class _Evidence(NamedTuple):
     continuous: tf.Tensor
     stranded: tf.Tensor
     """A chain sits still, far from others that mix well. Ranks would hide it, and it biases the mean."""
+    pinned: tf.Tensor
+    """Every superchain has one value in all its draws."""
+    separated_p_value: tf.Tensor
+    isolated_p_value: tf.Tensor
 
 
 def diagnose_moments(moments: Moments, num_superchains: Any, tolerance: Any, alpha: Any) -> Diagnosis:
@@ -58,55 +68,76 @@ def diagnose_columns(moments: Moments, num_superchains: Any, tolerance: tf.Tenso
 
 @graph_when_eager
 def _weigh(num_superchains: Any, tolerance: tf.Tensor, count: tf.Tensor, *part: tf.Tensor) -> _Evidence:
-    chains = _statistic.standardize(Moments(count, *part), num_superchains)
+    chains = _statistic.group_chains(Moments(count, *part), num_superchains)
     k, m, n = (tf.cast(size, tf.float64) for size in (*shape_of(chains.mean)[:2], count))
-    variances = _statistic.variances(chains.mean, chains.variance)
-    f_ratio = _agreement.f_ratio(variances, m)
+    mean, variance, unit = chains.scaled()
+    variances = _statistic.variances(mean, variance)
 
     # With each chain as its own superchain, the same formula is classic R-hat.
-    mean, variance = (tf.reshape(x, tf.shape(part[0]))[:, None] for x in (chains.mean, chains.variance))
+    mean, variance = (tf.reshape(x, tf.shape(part[0]))[:, None] for x in (mean, variance))
     classic = _statistic.variances(mean, variance)
     # A chain's standard deviation varies half as much as its mean does, for Gaussian draws.
     classic_spread = _statistic.variances(tf.sqrt(2 * variance), variance)
     sum_of_squares = n * (k * m - 1) * classic.between_superchains + k * m * (n - 1) * classic.within_chains
 
-    ascending = tf.sort(_ranks.without_nans(tf.transpose(mean[:, 0])))
-    location = chains.mean - ascending[:, shape_of(ascending)[1] // 2]
-    spread = tf.sqrt(tf.square(location) + chains.variance * (n - 1) / n)
+    means, stddevs = (_ranks.without_nans(tf.transpose(tf.reshape(x, tf.shape(part[0])))) for x in chains[:2])
+    num_chains = shape_of(means)[1]
+    negated, order = tf.math.top_k(-means, num_chains)
+    ascending = -negated
+    location = chains.mean - ascending[:, num_chains // 2]
+    spread = hypot(tf.abs(location), chains.stddev * tf.sqrt((n - 1) / n))
     num_gaps = tf.reduce_sum(tf.cast(ascending[:, 1:] != ascending[:, :-1], tf.float64), axis=1)
     continuous = num_gaps >= k * m / 2
-    typical = _typical_stddev(chains.variance)
-    quartiles = [ascending[:, i * (shape_of(ascending)[1] - 1) // 4] for i in (1, 3)]
-    mixes_well = typical > _MIXES_WELL * (quartiles[1] - quartiles[0])
-    far_and_still = tf.reduce_any((chains.variance == 0) & (tf.abs(location) > 3 * typical), axis=[0, 1])
+    num_moved = tf.math.count_nonzero(stddevs, axis=1, dtype=tf.int32)
+    typical = _typical_stddev(stddevs, num_moved)
+    quartile_range = ascending[:, 3 * (num_chains - 1) // 4] - ascending[:, (num_chains - 1) // 4]
+    far_and_still = tf.reduce_any((chains.stddev == 0) & (tf.abs(location) > 3 * typical), axis=[0, 1])
+    tie_width = _TIE_WIDTH * typical
+    tie_width = tf.where(quartile_range > 0, tf.minimum(tie_width, _MAX_TIE_SHARE * quartile_range), tie_width)
+
+    def gap_p_values() -> tuple[tf.Tensor, tf.Tensor]:
+        both, either = _separation.gap_p_values(ascending, tf.gather(stddevs, order, batch_dims=1), typical, n)
+        # Chains that hold different values throughout never meet either.
+        draws_apart = n * tf.math.count_nonzero(location, [0, 1], dtype=tf.float64)
+        idle = tf.where(continuous, 4 * num_moved < num_chains, (num_moved == 0) & (draws_apart >= _MIN_DRAWS_APART))
+        return both, tf.where(idle, tf.zeros_like(either), either)
+
+    # Short chains are not expected to meet, even on a target with several modes.
+    separated, isolated = tf.cond(n >= CLASSIC_MIN_DRAWS, gap_p_values, lambda: (tf.ones_like(typical),) * 2)
     return _Evidence(
         rhat=variances.rhat(),
-        f_ratio=f_ratio,
-        p_value=_agreement.p_value(_restore_ties(location, typical), tolerance),
-        spread_p_value=_agreement.p_value(_restore_ties(spread, typical), tolerance),
-        mean=chains.loc + chains.scale * tf.reduce_mean(chains.mean, axis=[0, 1]),
-        stddev=chains.scale * tf.sqrt(sum_of_squares / (k * m * n - 1)),
-        chain_error=chains.scale * tf.sqrt(classic.between_superchains / (k * m)),
-        superchain_error=chains.scale * tf.sqrt(variances.between_superchains / k),
+        f_ratio=_agreement.f_ratio(variances, m),
+        p_value=_agreement.p_value(_restore_ties(location, tie_width), tolerance, order),
+        spread_p_value=_agreement.p_value(_restore_ties(spread, tie_width), tolerance),
+        mean=chains.loc + unit * tf.reduce_mean(mean, axis=[0, 1]),
+        stddev=unit * tf.sqrt(sum_of_squares / (k * m * n - 1)),
+        chain_error=unit * tf.sqrt(classic.between_superchains / (k * m)),
+        superchain_error=unit * tf.sqrt(variances.between_superchains / k),
         classic_rhat=classic.rhat(),
         classic_spread_rhat=classic_spread.rhat(),
-        frozen=(n > 1) & (classic.within_chains == 0),
+        frozen=(n > 1) & (num_moved == 0),
         continuous=continuous,
-        stranded=continuous & mixes_well & far_and_still,
+        stranded=continuous & (typical > _MIXES_WELL * quartile_range) & far_and_still,
+        pinned=(num_moved == 0) & tf.reduce_all(chains.mean == chains.mean[:, :1], axis=[0, 1]),
+        separated_p_value=separated,
+        isolated_p_value=isolated,
     )
 
 
-def _typical_stddev(variance: tf.Tensor) -> tf.Tensor:
-    """The geometric mean over the chains that moved, which no one chain can dominate; NaN if none did."""
-    moved = tf.cast(variance > 0, tf.float64)
-    log_variance = tf.reduce_sum(tf.math.xlogy(moved, variance), [0, 1]) / tf.reduce_sum(moved, [0, 1])
-    return tf.exp(log_variance / 2)
+def _typical_stddev(stddevs: tf.Tensor, num_moved: tf.Tensor) -> tf.Tensor:
+    """The lower median over the chains that moved, which no one chain can dominate; 0 unless two did."""
+
+    def median() -> tf.Tensor:
+        descending = tf.sort(stddevs, direction="DESCENDING")
+        return tf.gather(descending, tf.maximum(num_moved // 2, 1), batch_dims=1)
+
+    return tf.cond(tf.reduce_any(num_moved > 1), median, lambda: tf.zeros_like(num_moved, tf.float64))
 
 
-def _restore_ties(values: tf.Tensor, stddev: tf.Tensor) -> tf.Tensor:
+def _restore_ties(values: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
     """Rounds away the order of summation, so that stored and streamed discrete draws rank alike."""
-    width = _TIE_WIDTH * stddev
-    return tf.where(width > 0, tf.round(values / width), values)
+    rounded = tf.round(values / width) * width
+    return tf.where(tf.math.is_finite(rounded), rounded, values)
 
 
 @graph_when_eager
@@ -133,7 +164,7 @@ def _decide(
         (constant, Status.CONSTANT),
         # A discrete quantity may well hold still for a few draws while the chains move.
         (
-            tf.math.is_inf(evidence.rhat) | evidence.stranded | evidence.frozen & (evidence.continuous | nothing_moved),
+            evidence.pinned | evidence.stranded | evidence.frozen & (evidence.continuous | nothing_moved),
             Status.STUCK,
         ),
         (~testable & (n < CLASSIC_MIN_DRAWS), Status.TOO_SMALL),
@@ -145,6 +176,8 @@ def _decide(
             ~tf.where(testable, evidence.spread_p_value > cutoff, evidence.classic_spread_rhat < CLASSIC_THRESHOLD),
             Status.SPREAD,
         ),
+        (evidence.separated_p_value < _GAP_SHARE * cutoff, Status.SEPARATED),
+        (evidence.isolated_p_value < _GAP_SHARE * cutoff, Status.ISOLATED),
     )
     worst = tf.reduce_max(status)
     reason = _first_true((tf.reduce_all(constant) & (n * m > 1), Status.STUCK), (worst > Status.CONSTANT.value, worst))
