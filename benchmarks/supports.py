@@ -132,7 +132,10 @@ SAMPLED = {
     "MarkovChain that rises": lambda: tfd.MarkovChain(
         tfd.Normal(0.0, 1.0), lambda _, x: tfd.TruncatedNormal(x, 1.0, x, INF), 3
     ),
-    "Masked": lambda: tfd.Independent(tfd.Masked(tfd.TruncatedNormal([0.0, 1, 2], 1, 0, INF), [True, False, True]), 1),
+    # The default filler is a seeded draw, which differs under XLA.
+    "Masked": lambda: tfd.Independent(
+        tfd.Masked(tfd.TruncatedNormal([0.0, 1, 2], 1, 0, INF), [True, False, True], lambda _: 1.0), 1
+    ),
     "MatrixNormalLinearOperator": lambda: tfd.MatrixNormalLinearOperator(tf.eye(2), operator(), operator()),
     "MatrixTLinearOperator": lambda: tfd.MatrixTLinearOperator(8.0, tf.eye(2), operator(), operator()),
     "Mixture": lambda: tfd.Mixture(coin(), [tfd.Normal(0.0, 2.0), tfd.Gamma(4.0, 2.0)]),
@@ -208,6 +211,9 @@ REFUSED = {
     ),
 }
 
+# HMC cannot cross these points, so a run may say that it has not converged.
+OBSTACLES = {"DoublesidedMaxwell": "zero density between two modes", "Horseshoe": "infinite density at zero"}
+
 # Base classes, and a neural network for discrete images.
 NOT_BUILT = {"AutoCompositeTensorDistribution", "Distribution", "JointDistribution", "PixelCNN"}
 
@@ -263,7 +269,7 @@ def judge(name, p_value_of):
         expected = reason is not None and isinstance(error, ValueError) and reason in str(error)
         return f"{'refused' if expected else type(error).__name__}: {str(error)[:200]}", not expected
     if p_value is None:
-        return "not converged", True
+        return f"not converged: {OBSTACLES.get(name, 'for no known reason')}", name not in OBSTACLES
     return f"p = {min(p_value, 1):.2g}", reason is not None or not p_value > FALSE_ALARM / len(SAMPLED)
 
 
