@@ -1,36 +1,15 @@
 """Models with known moments, and the points that their chains start from."""
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
-
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
+from cases import DATA, Case
 from inference_gym import using_tensorflow as gym
 
 import tfp_nested_rhat as nr
 
 tfd = tfp.distributions
-GERMAN_CREDIT = Path(__file__).resolve().parents[2] / "shared" / "data" / "german.data-numeric"
-
-
-class Case(NamedTuple):
-    model: Any
-    mean: Any
-    stddev: Any
-    starts: Callable[[np.random.Generator, int], Any] = lambda rng, k: None
-    """The sampler's own defaults, unless given."""
-    mean_error: Any = 0.0
-
-    def squared_errors(self, mean, ess):
-        """E² of Section 4.1, allowing for the error of the ground truth."""
-        mean, truth, stddev, error = (
-            np.concatenate([np.ravel(x) for x in tf.nest.flatten(nest)])
-            for nest in (mean, self.mean, self.stddev, self.mean_error)
-        )
-        free = stddev > 0
-        return (mean - truth)[free] ** 2 / (stddev**2 / ess + error**2)[free]
+GERMAN_CREDIT = DATA / "german.data-numeric"
 
 
 def normal(loc, scale, size):
@@ -79,6 +58,10 @@ def correlated_gaussian():
     cov = 0.95 ** abs(np.subtract.outer(np.arange(20), np.arange(20)))
     precision = np.linalg.inv(cov).astype(np.float32)
     return Case(lambda x: -0.5 * tf.reduce_sum(x * (x @ precision), -1), np.zeros(20), np.ones(20), normal(2, 10, 20))
+
+
+def ill_conditioned_gaussian():
+    return from_gym(gym.targets.IllConditionedGaussian())
 
 
 def far_away():
@@ -154,3 +137,7 @@ def centred_eight_schools():
 
 def funnel():
     return from_gym(gym.targets.NealsFunnel())
+
+
+def funnel_from_stans_starts():
+    return funnel()._replace(starts=lambda rng, k: rng.uniform(-2, 2, (k, 10)).astype(np.float32))

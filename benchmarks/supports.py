@@ -17,6 +17,7 @@ from scipy import stats
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._internals import DiscreteDistribution
 from tfp_nested_rhat._nests import join_columns
+from tfp_nested_rhat._sampling.meter import Meter
 from tfp_nested_rhat._sampling.model import Model
 from tfp_nested_rhat._sampling.target import Target
 
@@ -237,9 +238,9 @@ def stein_p_value(dist, _, size=4000):
     """E[f(z) d log p(z) + f'(z)] = 0 for each unconstrained coordinate, with two bounded choices of f."""
     model = Model(dist, None)
     model.check_bijector()
-    target = Target(model, start_points(dist), size)
+    target = Target(model, start_points(dist), size, size, jit_compile=False)
     z = target.unconstrain(tf.nest.map_structure(tf.identity, model.sample_prior(size, seed=[0, 1])))
-    z, gradient = z.numpy(), target.value_and_gradient(z)[1].numpy()
+    z, gradient = z.numpy(), Meter(target)(z.numpy())[1]
     varies = z.std(axis=0) > 0
     z, gradient = z[:, varies], gradient[:, varies]
     scale = stats.iqr(z, axis=0)

@@ -24,7 +24,11 @@ def assert_same_rhat(found, expected, rtol=1e-8):
     found = np.asarray(found)
     assert found.shape == np.shape(expected)
     np.testing.assert_allclose(
-        found.astype(np.float64) - 1, np.asarray(expected) - 1, rtol=rtol, atol=np.finfo(found.dtype).eps
+        found.astype(np.float64) - 1,
+        np.asarray(expected) - 1,
+        rtol=rtol,
+        atol=np.finfo(found.dtype).eps,
+        equal_nan=False,
     )
 
 

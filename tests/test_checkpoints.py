@@ -80,7 +80,7 @@ def test_resuming_from_every_window_gives_the_same_draws(finished, monkeypatch):
         ({"seed": 2}, r"`seed` is \[0, 1\], and this one's is \[0, 2\]"),
         ({"num_subchains": 8}, "`num_subchains` is 4, and this one's is 8"),
         ({"start_points": wide_starts()[:, :2]}, r"shape is \(3,\) when unconstrained, and this one's is \(2,\)"),
-        ({"start_points": wide_starts().astype(np.float64)}, r"float32\[32, 3\] and not float64|float32\[32\] and not"),
+        ({"start_points": wide_starts().astype(np.float64)}, r"float32\[3\] and not float64"),
         ({"start_points": wide_starts(1)}, "`start_points` differ"),
         ({"model": lambda x: normal_log_prob(x - 1)}, "the model or its data differ"),
     ],

@@ -30,8 +30,8 @@ def test_a_nan_gradient_at_a_finite_density_is_not_a_wall():
     result, message = failure(nr.Sampler(log_prob, **SMALL), starts, seed=0)
     assert result.diagnosis.reason == nr.diagnose(result.to_arviz()).reason == Status.BAD_GRADIENT
     assert "`tf.where`" in message
-    assert "fails for b." in message
-    assert "fails for b." in str(result)
+    assert "infinite in b where" in message
+    assert "infinite in b where" in str(result)
 
 
 def test_a_jump_collapses_the_step_size_and_is_not_called_modes():
@@ -93,7 +93,7 @@ def test_a_density_must_depend_on_the_position_alone(log_prob, message):
     ],
 )
 def test_a_joint_distribution_that_is_not_auto_batched(parts):
-    with pytest.raises(ValueError, match=r"size \d+, is the number of chains.*AutoBatched.*tfd.Sample"):
+    with pytest.raises(ValueError, match=r"256 is the number of chains.*AutoBatched.*tfd.Sample"):
         nr.sample(tfd.JointDistributionNamed(parts).experimental_pin(y=[1.0, 2.0, 0.5]), seed=0, **SMALL)
 
 

@@ -42,12 +42,16 @@ def test_a_mass_matrix_adapts_and_then_freezes(counted):
     masses = [mass_matrix(result) for result in (first, sampler.run(resume=first))]
     np.testing.assert_array_equal(*masses)
     # A variance of 256 draws is good to 9%.
-    np.testing.assert_allclose(1 / masses[0], scales**2, rtol=4.5 * 0.09)
+    np.testing.assert_allclose(masses[0], scales, rtol=4.5 * 0.09)
 
 
 def mass_matrix(result):
-    hmc = result._run.shards[0].kernel_results.inner_results.inner_results.accepted_results
-    return hmc.momentum_distribution.variance()[0].numpy()[0]
+    """The inverse of its diagonal, which is the one vector in the momentum distribution."""
+    (results,) = result._run.ensemble.tuning.replicas
+    (diagonal,) = (
+        x for name, x in results.items() if "accepted_results/momentum_distribution" in name and x.shape[-1:] == [3]
+    )
+    return np.reshape(diagonal, [-1, 3])[0]
 
 
 def test_a_gradient_free_kernel_on_a_numpy_likelihood():
@@ -83,7 +87,7 @@ def test_an_uncalibrated_kernel_does_not_pass():
 
 def test_going_back_to_warmup_keeps_dual_averaging_sound():
     kernel = functools.partial(nr.chees_hmc, step_size=1.0)
-    sampler = nr.Sampler(normal_log_prob, kernel=kernel, num_results=300, alpha=0.7, keep_draws=False, **SMALL)
+    sampler = nr.Sampler(normal_log_prob, kernel=kernel, num_results=100, alpha=0.7, keep_draws=False, **SMALL)
     returns = [
         (before.step_size, after.step_size)
         for history in (sampler.run(wide_starts(), seed=seed).history for seed in range(4))

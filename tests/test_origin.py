@@ -1,10 +1,7 @@
 """Telling a changed model from one that is only rounded differently. The models are NumPy's, to control the sums."""
 
-import types
-
 import numpy as np
 import pytest
-import tensorflow as tf
 
 from tfp_nested_rhat._sampling.origin import Origin
 
@@ -19,9 +16,11 @@ SUMS = {
 
 
 def measure(model, points):
-    target = types.SimpleNamespace(size=points.shape[1], num_chains=24, dtype=tf.as_dtype(points.dtype))
-    target.value_and_gradient = lambda x: model(x.numpy())
-    return Origin.measure(target, tf.constant(points))
+    def evaluate(x):
+        value, gradient = model(x.astype(points.dtype))
+        return value, np.zeros_like(x) if gradient is None else gradient
+
+    return Origin.measure(evaluate, points)
 
 
 def gaussian(data, total=SUMS["in pairs"], has_gradient=True):
@@ -74,7 +73,8 @@ def test_a_small_shift_is_seen_in_any_units_and_beside_a_huge_gradient(dtype, ce
 
 
 def test_a_gradient_that_one_side_lacks_is_not_compared():
-    full, bare = (measure(gaussian(DATA, has_gradient=flag), starts(2, np.float64)) for flag in (True, False))
+    full = measure(gaussian(DATA), starts(2, np.float64))
+    bare = full._replace(values=full.values[:, :1], errors=full.errors[:, :1])
     assert (full.change_from(bare), bare.change_from(full)) == (None, None)
 
 

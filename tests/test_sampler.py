@@ -50,22 +50,22 @@ def test_result_and_history(counted):
     assert result.draws.shape == (1, 256, 3)
     np.testing.assert_allclose(result.diagnosis.rhat - 1, nr.nested_rhat(result.draws, 8) - 1, rtol=1e-4)
     np.testing.assert_allclose(result.stats["lp"], normal_log_prob(result.draws), atol=1e-4)
-    first_pass = next(check for check in result.history if check.passed)
-    assert not result.history[0].passed
     assert result.history[-1].stage == "draws"
     assert result.history[-1].num_steps == result.num_warmup_steps + 1
-    assert result.num_gradient_evals > 2 * first_pass.num_gradient_evals
+    assert result.history[0].num_chains == 128
+    assert result.history[-1].num_chains == 256
     assert str(result).startswith("Converged")
 
 
 def test_gradient_count_is_what_the_model_saw():
-    count = tf.Variable(0)
+    count = tf.Variable([0, 0])
 
     def log_prob(x):
-        count.assign_add(1)
+        count.assign_add([1, x.shape[0]])
         return normal_log_prob(x)
 
-    assert nr.sample(log_prob, wide_starts(), seed=0, jit_compile=False, **SMALL).num_gradient_evals == count
+    result = nr.sample(log_prob, wide_starts(), seed=0, jit_compile=False, **SMALL)
+    assert [result.num_gradient_evals, result.total_gradient_evals] == count.numpy().tolist()
 
 
 def test_a_chance_failure_of_the_draws_leads_to_more_work():
@@ -112,10 +112,12 @@ def test_ctrl_c_loses_no_finished_window(counted, monkeypatch, windows):
 def test_running_out_of_warmup_returns_everything_and_can_go_on():
     sampler = nr.Sampler(normal_log_prob, max_warmup_steps=6, **SMALL)
     with pytest.warns(nr.ConvergenceWarning, match="Stopped after 6 warmup steps. Not converged"):
-        result = sampler.run(100 * wide_starts(), seed=0)
+        result = sampler.run(1e6 * wide_starts(), seed=0)
     assert not result.converged
     assert result.draws.shape == (1, 256, 3)
-    assert nr.Sampler(normal_log_prob, **SMALL).run(resume=result).converged
+    longer = nr.Sampler(normal_log_prob, **SMALL).run(resume=result)
+    assert longer.converged
+    np.testing.assert_equal(longer.history[: len(result.history)], result.history)
 
 
 def test_fixed_warmup_with_the_papers_kernel():
@@ -268,7 +270,7 @@ def test_progress_is_quiet_in_logs_unless_asked_for(counted, capsys):
     counted[0].run(wide_starts(), seed=0)
     assert capsys.readouterr() == ("", "")
     result = nr.sample(normal_log_prob, wide_starts(), seed=0, progress=True, **SMALL)
-    assert f"{result.num_warmup_steps + 1} steps" in capsys.readouterr().err
+    assert f"{result.history[-1].num_steps} steps" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from helpers import SMALL, assert_means
 from scipy import integrate, stats
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat._sampling.meter import Meter
 from tfp_nested_rhat._sampling.model import Model
 from tfp_nested_rhat._sampling.target import Target
 
@@ -22,14 +23,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:Saw Tensor seed", "error:.*bijec
 def unconstrained(model, size, bijector=None):
     model = Model(model, bijector)
     model.check_bijector()
-    return Target(model, None, size)
+    return Target(model, None, size, size, jit_compile=False)
 
 
 def assert_density_of_draws(dist, bijector=None):
     """E[f(z) d log p(z) + f'(z)] is 0 only if the density, Jacobian included, is that of the draws z."""
     target = unconstrained(dist, SIZE, bijector)
     z = target.unconstrain(tf.nest.map_structure(np.array, dist.sample(SIZE, seed=[0, 1])))
-    gradient = target.value_and_gradient(z)[1].numpy()
+    gradient = Meter(target)(z.numpy())[1]
     scale = stats.iqr(z, axis=0)
     f = np.tanh((z - np.median(z, axis=0)) / scale)
     terms = np.hstack([gradient, f * gradient + (1 - f**2) / scale])
@@ -111,7 +112,7 @@ def test_a_bijector_of_ones_own_gets_the_plain_density_of_a_correlation_matrix()
 def test_integrals_match_scipy(dist, mean_of_tanh):
     z = np.linspace(-20, 20, 40_000, dtype=np.float32)[:, None]
     target = unconstrained(pinned(dist), len(z))
-    value, gradient = target.value_and_gradient(z)
+    value, gradient = Meter(target)(np.asarray(z))
     density = np.exp(value - stats.norm.logpdf(0.5))
     assert np.isfinite(gradient[density > 1e-6]).all()
     found = integrate.trapezoid([density, density * np.tanh(target.constrain(tf.constant(z))["b"])], z[:, 0])
@@ -126,7 +127,7 @@ def test_a_truncated_likelihood_has_a_gradient():
     def exact(z):
         return stats.norm.logpdf(z) + stats.truncnorm(-np.exp(-z), INF, 1, np.exp(z)).logpdf(2)
 
-    found = np.ravel([x.numpy().item() for x in target.value_and_gradient(tf.constant([[0.5]]))])
+    found = np.ravel(Meter(target)(np.array([[0.5]])))
     np.testing.assert_allclose(found, [exact(0.5), (exact(0.5001) - exact(0.4999)) / 2e-4], rtol=1e-4)
 
 
@@ -135,8 +136,8 @@ def test_masked_elements_stay_put_and_have_a_proper_density():
     target = unconstrained(dist, 2)
     z = tf.constant(np.random.default_rng(0).normal(size=(2, 6)), tf.float32)
     np.testing.assert_allclose(target.constrain(z)[:, 1], dist.sample(2, seed=[0, 0])[:, 1])
-    expected = np.hstack([unconstrained(wishart(), 2).value_and_gradient(z[:, :3])[1], -z[:, 3:]])
-    np.testing.assert_allclose(target.value_and_gradient(z)[1], expected, rtol=1e-4)
+    expected = np.hstack([Meter(unconstrained(wishart(), 2))(np.asarray(z[:, :3]))[1], -z[:, 3:]])
+    np.testing.assert_allclose(Meter(target)(np.asarray(z))[1], expected, rtol=1e-4)
 
 
 def test_sampling_a_conjugate_precision_beside_an_angle_at_the_cut():

@@ -17,7 +17,7 @@ def to_arviz(result: Result) -> Any:
     arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
     num_draws, num_chains = stats["lp"].shape
     chain = np.arange(num_chains)
-    superchain = chain // int(result.diagnosis.num_subchains)
+    superchain = chain * int(result.diagnosis.num_superchains) // num_chains
     coords = {"chain": chain, "draw": np.arange(num_draws), SUPERCHAIN: ("chain", superchain)}
     # NetCDF has no boolean attributes.
     attrs = {"inference_library": "tfp_nested_rhat", "converged": int(result.converged)}

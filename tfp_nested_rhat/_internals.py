@@ -16,8 +16,14 @@ nest = tf.__internal__.nest
 get_innermost, replace_innermost = unnest.get_innermost, unnest.replace_innermost
 DiscreteDistribution = distribution.DiscreteDistributionMixin
 LeapfrogIntegrator = leapfrog_integrator.SimpleLeapfrogIntegrator
-# Under it, branches and loops are traced in the form that XLA can compile.
+# Under it, the gradients of branches and loops are built in the form that XLA can compile.
 xla_context = polymorphic_function.OptionalXlaContext
+
+
+def subgraphs(op: tf.Operation) -> list[Any]:
+    """The graphs of the functions that a call, a branch or a loop runs."""
+    names = [op.get_attr(attr.name).name for attr in op.op_def.attr if attr.type == "func"]
+    return [function.graph for name in names if hasattr(function := op.graph._get_function(name), "graph")]
 
 
 def in_xla() -> bool:

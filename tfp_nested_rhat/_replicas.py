@@ -38,11 +38,11 @@ class Replicas:
             lambda x: tf.distribute.get_replica_context().all_gather(tf.identity(x), 0, options)
         )
 
-    def on_each(self, fn: Callable[..., Nest]) -> Callable[[Sequence[Sequence[tf.Tensor]]], list[Nest]]:
+    def on_each(self, fn: Callable[..., Nest]) -> Callable[[Sequence[Sequence[Any]]], list[Nest]]:
         """Returns a function that calls `fn(*arguments[i])` on local replica `i`, all at once."""
         strategy = self._strategy
         if strategy is None:
-            return lambda arguments: [fn(*arguments[0])]
+            return lambda arguments: [fn(*map(tf.convert_to_tensor, arguments[0]))]
 
         @traced
         def run(arguments: Sequence[Sequence[tf.Tensor]]) -> list[Nest]:
@@ -52,7 +52,7 @@ class Replicas:
             return list(strategy.experimental_local_results(strategy.run(plain, args=tuple(spread))))
 
         plain = tf.autograph.experimental.do_not_convert(lambda *arguments: fn(*arguments))
-        return run
+        return lambda arguments: run(tf.nest.map_structure(tf.convert_to_tensor, arguments))
 
     def gather(self, nests: Sequence[Nest]) -> Nest:
         """Joins all replicas' nests along the first axis, whose size their parts share, in one exchange."""
@@ -70,6 +70,12 @@ class Replicas:
         pieces = tf.split(matrix, [x.shape[1:].num_elements() for x in like], axis=1)
         parts = [tf.reshape(tf.cast(p, x.dtype), [len(p), *x.shape[1:]]) for p, x in zip(pieces, like, strict=True)]
         return tf.nest.pack_sequence_as(nests[0], parts)
+
+    def gather_arrays(self, lists: Sequence[Sequence[Any]]) -> list[np.ndarray]:
+        """`gather` for flat lists, into host memory."""
+        if self.has_other_workers:
+            return list(map(np.asarray, self.gather(list(map(list, lists)))))
+        return [np.concatenate(x) if len(x) > 1 else np.asarray(x[0]) for x in zip(*lists, strict=True)]
 
     def share(self, value: Any) -> np.ndarray:
         """Every replica's copy of a small array that belongs to its worker, stacked."""

@@ -11,7 +11,7 @@ from tfp_nested_rhat._draws import read_draws
 from tfp_nested_rhat._extras import import_extra
 from tfp_nested_rhat._nests import Nest, join_columns, quantity_names
 from tfp_nested_rhat._sampling.result import Result
-from tfp_nested_rhat._sampling.stopping import DRIFT_LEVEL
+from tfp_nested_rhat._sampling.warmup.forgetting import DRIFT_LEVEL
 from tfp_nested_rhat._status import CLASSIC_THRESHOLD, Status
 from tfp_nested_rhat._stored import diagnose
 

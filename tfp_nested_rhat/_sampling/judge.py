@@ -1,19 +1,20 @@
-"""Turns the chains' tallies into checks and diagnoses."""
+"""Turns the state of a run into checks and diagnoses."""
 
 import math
 
 import numpy as np
 import tensorflow as tf
+from scipy import special
 
 from tfp_nested_rhat import _agreement, _moments, _report, _verdict
 from tfp_nested_rhat._diagnosis import Diagnosis, map_quantities, overrule
-from tfp_nested_rhat._nests import quantity_names, split_columns
-from tfp_nested_rhat._sampling.causes import likely_cause
-from tfp_nested_rhat._sampling.drift import drift_p_values
-from tfp_nested_rhat._sampling.run import Run, Stage
-from tfp_nested_rhat._sampling.settings import Settings
-from tfp_nested_rhat._sampling.stopping import DRIFT_LEVEL, Check
-from tfp_nested_rhat._sampling.window import Window, monitored
+from tfp_nested_rhat._nests import quantity_names, split_columns, variable_names
+from tfp_nested_rhat._sampling.kernel.custom import CustomKernel
+from tfp_nested_rhat._sampling.kernel.default import DefaultKernel
+from tfp_nested_rhat._sampling.observer import Observer, as_floats, columns
+from tfp_nested_rhat._sampling.run import Check, Run
+from tfp_nested_rhat._sampling.target import Target
+from tfp_nested_rhat._sampling.warmup.forgetting import DRIFT_LEVEL, Comparison
 from tfp_nested_rhat._status import Status
 
 _LOG_DENSITY = "the log density"
@@ -22,88 +23,109 @@ _MIN_IDLE_STEPS = 20
 
 
 class Judge:
-    def __init__(self, window: Window, settings: Settings) -> None:
-        self._window, self._settings = window, settings
-        self._snapshot_names = [*window.target.coordinate_owners(), _LOG_DENSITY]
-        self._like = tf.nest.map_structure(
-            lambda x: tf.zeros(x.shape, _moments.working_dtype(x.dtype)), monitored(window.shard_like.draw)
+    def __init__(self, target: Target, kernel: DefaultKernel | CustomKernel, observe: Observer) -> None:
+        self._target, self._kernel, self._observe = target, kernel, observe
+        self._like = as_floats(observe.like)
+        self._names = quantity_names(self._like, batch_ndims=1)
+        self._latest: tuple[object, object, Diagnosis] | None = None
+
+    def check_warmup(self, run: Run) -> Run:
+        """Records a plain analysis of variance of the coordinates and the log density. It decides nothing."""
+        chains, k = run.chains, run.settings.num_superchains
+        values = np.column_stack([chains.position, chains.log_prob]).reshape(k, len(chains.position) // k, -1)
+        m, means = values.shape[1], values.mean(axis=1, dtype=float)
+        values = values - means[:, None].astype(values.dtype)
+        ratio = means.var(axis=0, ddof=1) / (np.einsum("kmd,kmd->d", values, values) / (k * (m - 1)))
+        worst = np.nan_to_num(ratio, nan=0).argmax()
+        p_value = special.fdtrc(k - 1, k * (m - 1), m * ratio[worst] / (1 + m * run.settings.tolerance))
+        p_value = float(np.nan_to_num(np.minimum(p_value * len(ratio), 1)))
+        name = [*self._target.coordinate_names, _LOG_DENSITY][worst]
+        return self._record(run, "warmup", p_value > run.settings.alpha, p_value, math.sqrt(1 + ratio[worst]), name)
+
+    def check_draws(self, run: Run) -> Run:
+        """Adds the verdict on the draws to the history."""
+        diagnosis = self.diagnose(run)
+        table, p_value = _report.columns(diagnosis), 0.0
+        if int(diagnosis.reason) <= Status.LOCATION and not diagnosis.used_classic_rule:
+            smallest = np.fmin.reduce(np.fmin(table["p_value"], table["spread_p_value"]))
+            num_tests = math.log1p(-run.settings.alpha) / math.log1p(-float(diagnosis.p_value_cutoff))
+            p_value = float(_agreement.any_of(np.float64(smallest), num_tests))
+        worst = self._names[_report.worst_first(table)[0]]
+        return self._record(run, "draws", bool(diagnosis), p_value, float(np.fmax.reduce(table["rhat"])), worst)
+
+    def note_comparison(self, run: Run, comparison: Comparison) -> Run:
+        """Notes on the latest check how the ensemble compares with an anchor, and names what moved."""
+        p_values, owners = comparison.drift_p_values, self._target.coordinate_owners
+        names = [*owners, *["a combination of the variables"] * (len(p_values) - len(owners) - 1), _LOG_DENSITY]
+        moved = np.flatnonzero(p_values <= DRIFT_LEVEL)
+        drifting = dict.fromkeys(names[i] for i in moved[np.argsort(p_values[moved], kind="stable")])
+        check = run.history[-1]._replace(drift_p_value=float(p_values.min()), memory=comparison.memory)
+        return run._replace(history=(*run.history[:-1], check)).noting(drifting=tuple(drifting))
+
+    def note_bad_gradient(self, run: Run) -> Run:
+        ensemble, gradient = self._kernel.gradient(run.ensemble)
+        bad = np.flatnonzero((~np.isfinite(gradient) & np.isfinite(ensemble.chains.log_prob)[:, None]).any(axis=0))
+        names = tuple(dict.fromkeys([*run.findings.bad_gradient, *(self._target.coordinate_owners[i] for i in bad)]))
+        return run._replace(ensemble=ensemble).noting(
+            bad_gradient=names, confirmed=run.findings.confirmed and not names
         )
-        self._names = [*quantity_names(self._like, batch_ndims=1), _LOG_DENSITY]
 
-    def check(self, run: Run) -> Run:
-        """Adds a check of the current tally to the history."""
-        summary = run.summary
-        drawing = run.stage is Stage.DRAWING
-        diagnosis = self._diagnose(summary.moments, with_log_density=not drawing)
-        table = _report.columns(diagnosis)
-        smallest = np.fmin.reduce(np.fmin(table["p_value"], table["spread_p_value"]))
-        num_tests = math.log1p(-self._settings.alpha) / math.log1p(-float(diagnosis.p_value_cutoff))
-        broken = int(diagnosis.reason) > Status.LOCATION
-        idle = np.asarray(summary.idle_steps)
-        num_stuck = int(np.sum(idle >= min(run.num_steps, max(_MIN_IDLE_STEPS, run.num_steps // 2))))
-        if np.any(np.ptp(summary.snapshot[:, :-1], axis=0) == 0):
-            # A constant *coordinate* is never so by construction: its steps are lost to rounding.
-            num_stuck = len(idle)
-        check = Check(
-            stage="draws" if drawing else "warmup",
-            num_steps=run.num_steps,
-            num_gradient_evals=run.num_gradient_evals,
-            passed=bool(diagnosis.converged) and num_stuck == 0,
-            p_value=0.0
-            if broken or diagnosis.used_classic_rule
-            else float(_agreement.any_of(np.float64(smallest), num_tests)),
-            drift_p_value=math.nan,
-            max_rhat=float(np.fmax.reduce(table["rhat"])),
-            worst_quantity=self._names[_report.worst_first(table)[0]],
-            step_size=float(np.mean(summary.step_size)),
-            acceptance_rate=float(np.mean(summary.acceptance_rate)),
-            num_divergences=int(np.sum(summary.divergences)),
-            num_stuck_chains=num_stuck,
-        )
-        return run._replace(history=(*run.history, check), diagnosis=diagnosis if drawing else None)
+    def diagnose(self, run: Run) -> Diagnosis:
+        """Of the draws, or before there are any of the present positions, with all quantities in one vector."""
+        settings, latest = run.settings, self._latest
+        if run.draws.num_taken and latest and latest[0] is run.draws.moments and latest[1] is settings:
+            return latest[2]
+        if run.draws.num_taken:
+            moments = _moments.Moments(tf.constant(run.draws.num_taken), *map(tf.constant, run.draws.moments))
+        else:
+            moments = _moments.of_draws(columns(self._observe(run.chains))[None])
+        levels = np.float64(settings.tolerance), np.float64(settings.alpha)
+        diagnosis = _verdict.diagnose_columns(moments, settings.num_superchains, *levels)
+        self._latest = run.draws.moments, settings, diagnosis
+        return diagnosis
 
-    def test_drift(self, run: Run, before: tf.Tensor) -> tuple[Run, tuple[str, ...]]:
-        """Notes on the latest check how the ensemble compares with an earlier snapshot, and names what moved."""
-        each = drift_p_values(before, run.summary.snapshot)
-        corrected = _agreement.any_of(each, len(each)).numpy()
-        drifting = [self._snapshot_names[i] for i in np.argsort(each) if not corrected[i] > DRIFT_LEVEL]
-        check = run.history[-1]._replace(drift_p_value=float(corrected.min()))
-        return run._replace(history=(*run.history[:-1], check)), tuple(dict.fromkeys(drifting))
-
-    def conclude(self, run: Run) -> tuple[Diagnosis, str]:
-        """The diagnosis in the model's structure, overruled by what only the run knows, and the cause of a failure."""
-        diagnosis, target = run.diagnosis, self._window.target
-        if diagnosis is None:
-            diagnosis = self._diagnose(run.summary.moments, with_log_density=False)
-        position, cause = np.asarray(run.summary.snapshot[:, :-1]), ""
-        if not run.history:
-            diagnosis = diagnosis._replace(reason=tf.constant(Status.UNCONFIRMED.value))
-        elif self._window.uses_gradient and (names := self._with_bad_gradient(position)):
-            diagnosis = diagnosis._replace(converged=tf.constant(False), reason=tf.constant(Status.BAD_GRADIENT.value))
-            cause = f"The gradient fails for {_report.listed(names)}."
+    def conclude(self, run: Run) -> Diagnosis:
+        """The diagnosis in the model's structure, overruled by what only the run knows."""
+        diagnosis, findings = self.diagnose(run), run.findings
+        if findings.bad_gradient or not run.history:
+            reason = Status.BAD_GRADIENT if findings.bad_gradient else Status.UNCONFIRMED
+            diagnosis = diagnosis._replace(converged=tf.constant(False), reason=tf.constant(reason.value))
         elif run.history[-1].num_stuck_chains:
             diagnosis = overrule(diagnosis, Status.STUCK)
-        elif not self._window.is_calibrated:
+        elif not self._kernel.is_calibrated:
             diagnosis = overrule(diagnosis, Status.UNCALIBRATED)
-        elif run.stage is not Stage.DONE or not run.confirmed:
-            diagnosis = overrule(diagnosis, Status.DRIFTING if run.drifting else Status.UNCONFIRMED)
-        if run.history and not (diagnosis.converged or cause):
-            scale = getattr(run.shards[0].kernel_results, "scale", 1.0)
-            with np.errstate(all="ignore"):
-                cause = likely_cause(run, target, run.history[-1].step_size / np.std(position / scale, 0).min())
-        return map_quantities(lambda column: split_columns(column, self._like, 1), diagnosis), cause
+        elif not (run.is_finished and findings.confirmed):
+            diagnosis = overrule(diagnosis, Status.DRIFTING if findings.drifting else Status.UNCONFIRMED)
+        diagnosis = map_quantities(lambda column: split_columns(column, self._like, 1), diagnosis)
+        statuses = [
+            tf.fill(status.shape, Status.BAD_GRADIENT.value) if name in findings.bad_gradient else status
+            for name, status in zip(variable_names(diagnosis.status), tf.nest.flatten(diagnosis.status), strict=True)
+        ]
+        return diagnosis._replace(status=tf.nest.pack_sequence_as(diagnosis.status, statuses))
 
-    def _with_bad_gradient(self, position: np.ndarray) -> list[str]:
-        value, gradient = self._window.target.evaluate(position)
-        bad = np.flatnonzero(~np.isfinite(gradient[np.isfinite(value)]).all(axis=0))
-        return list(dict.fromkeys(self._snapshot_names[i] for i in bad))
-
-    def _diagnose(self, moments: _moments.Moments, with_log_density: bool) -> Diagnosis:
-        # The log density sums many small errors in spread, so it is a sharp test for warmup.
-        if not with_log_density:
-            moments = _moments.Moments(moments.count, *(field[:, :-1] for field in moments[1:]))
-        tolerance, alpha = np.float64(self._settings.tolerance), np.float64(self._settings.alpha)
-        return _verdict.diagnose_columns(moments, self._settings.num_superchains, tolerance, alpha)
+    def _record(self, run: Run, stage: str, agree: bool, p_value: float, max_rhat: float, worst: str) -> Run:
+        ensemble, chains = run.ensemble, run.ensemble.chains
+        too_long = min(ensemble.num_steps, max(_MIN_IDLE_STEPS, ensemble.num_steps // 2))
+        num_stuck = int(np.sum(chains.idle_steps >= too_long))
+        if np.any((chains.position == chains.position[0]).all(axis=0)):
+            # A constant *coordinate* is never so by construction: its steps are lost to rounding.
+            num_stuck = len(chains.position)
+        check = Check(
+            stage=stage,
+            num_steps=ensemble.num_steps,
+            num_gradient_evals=ensemble.num_gradient_evals,
+            passed=bool(agree and not num_stuck),
+            p_value=p_value,
+            drift_p_value=math.nan,
+            max_rhat=max_rhat,
+            worst_quantity=worst,
+            step_size=float(chains.step_size.mean()),
+            acceptance_rate=float(chains.acceptance_rate.mean()),
+            num_divergences=ensemble.num_divergences,
+            num_stuck_chains=num_stuck,
+            num_chains=len(chains.position),
+        )
+        return run._replace(history=(*run.history, check))
 
 
 def min_ess(diagnosis: Diagnosis) -> float:

@@ -1,12 +1,10 @@
 """Recognising a model by its log density and gradient at a few points."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
-from tfp_nested_rhat._sampling.target import Target
+from tfp_nested_rhat._sampling.meter import Meter
 
 NUM_PROBES = 16
 # Places on a short line through each point. They are uneven, so that they cannot fall in step with the rounding.
@@ -20,33 +18,32 @@ _MARGIN = 16
 class Origin(NamedTuple):
     """Where a run began. It identifies the model and data when the run is continued."""
 
-    points: tf.Tensor
+    points: np.ndarray
     """`[K, D]`."""
     values: np.ndarray
-    """`[P, 1 + D]`: the log density and its gradient at the first P points; `[P, 1]` if there is no gradient."""
+    """`[P, 1 + D]`: the log density and its gradient at the first P points."""
     errors: np.ndarray
     """How far rounding may have moved each of the `values`."""
-    num_gradient_evals: int = 0
-    """What the measuring cost, in sequence."""
 
     @classmethod
-    def measure(cls, target: Target, points: tf.Tensor) -> "Origin":
+    def measure(cls, evaluate: Meter, points: np.ndarray) -> "Origin":
         """Finds the rounding errors too, as the scatter of nearby values about a smooth curve.
 
         The size of a value does not tell its error: a gradient near zero may be the sum of a million large terms.
         """
-        eps = float(np.finfo(target.dtype.as_numpy_dtype).eps)
+        eps = float(np.finfo(points.dtype).eps)
         probes = np.asarray(points, np.float64)[:NUM_PROBES]
         spread = np.median(np.abs(probes - np.median(probes, axis=0)), axis=0)
         reach = _REACH * np.where(spread > 0, spread, 1) + _MARGIN * eps * np.abs(probes)
-        nearby = _evaluate(target, probes + _OFFSETS[:, None, None] * reach)
+        nearby = np.column_stack(evaluate(np.vstack(probes + _OFFSETS[:, None, None] * reach)))
+        nearby = nearby.astype(np.float64).reshape(len(_OFFSETS), len(probes), -1)
         values, smooth = nearby[0], np.vander(_OFFSETS, _DEGREE + 1)
         with np.errstate(invalid="ignore", over="ignore"):
             residuals = np.tensordot(np.eye(len(smooth)) - smooth @ np.linalg.pinv(smooth), nearby - values, 1)
             seen = np.abs(residuals).max(axis=0) + eps * np.abs(values)
         # Beside a wall there is no curve to fit, so half of the digits are trusted.
         errors = np.where(np.isfinite(seen), _MARGIN * seen, eps**0.5 * np.abs(values))
-        return cls(points, values, errors, math.ceil(len(_OFFSETS) * len(probes) / target.num_chains))
+        return cls(points, values, errors)
 
     def change_from(self, earlier: "Origin") -> str | None:
         """Says how the model differs from the one that was measured `earlier`, at the same points."""
@@ -60,14 +57,3 @@ class Origin(NamedTuple):
             if (found := change[columns][differs[columns]]).size:
                 return f"the {name} has changed by up to {found.max():.3g}, so the model or its data differ"
         return None
-
-
-def _evaluate(target: Target, points: np.ndarray) -> np.ndarray:
-    """`[..., D]` to `[..., 1 + D]`, or to `[..., 1]`. The target takes one batch size alone."""
-    flat, tables = points.reshape(-1, target.size), []
-    for start in range(0, len(flat), target.num_chains):
-        rows = flat[start : start + target.num_chains]
-        batch = tf.constant(np.resize(rows, [target.num_chains, target.size]), target.dtype)
-        columns = [np.asarray(x)[: len(rows)] for x in target.value_and_gradient(batch) if x is not None]
-        tables.append(np.column_stack(columns))
-    return np.concatenate(tables, dtype=np.float64).reshape(*points.shape[:-1], -1)

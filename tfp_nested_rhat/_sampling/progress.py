@@ -5,8 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 
-from tfp_nested_rhat._sampling.run import Run, Stage
-from tfp_nested_rhat._sampling.stopping import margin_share
+from tfp_nested_rhat._sampling.run import Drawing, Run
 
 
 @contextlib.contextmanager
@@ -22,7 +21,7 @@ def progress_bar(show: bool | None) -> Iterator[Callable[[Run], None]]:
 
         def update(run: Run) -> None:
             bar.set_description_str(_describe(run), refresh=False)
-            bar.update(run.num_steps - bar.n)
+            bar.update(run.ensemble.num_steps - bar.n)
 
         yield update
 
@@ -33,15 +32,11 @@ def _in_notebook() -> bool:
 
 
 def _describe(run: Run) -> str:
-    if run.stage is Stage.DONE:
+    if run.is_finished:
         return "done"
-    if run.stage is Stage.SETTLING:
-        return "warmup: the kernel is frozen"
-    if run.stage is Stage.DRAWING:
-        return f"drawing: {run.num_draws:,} of {run.draws_wanted:,}"
+    if isinstance(run.phase, Drawing):
+        return f"drawing: {run.draws.num_taken:,} of {run.phase.num_wanted:,}"
     if not run.history:
         return "compiling"
-    check = run.history[-1]
-    if run.anchor is None or not check.passed:
-        return f"warmup: not passing yet, largest R-hat {check.max_rhat:.4f}"
-    return f"warmup: passing, {min(margin_share(run.history[run.anchor.check_index :]), 1):.0%} of the margin"
+    check, doing = run.history[-1], type(run.phase).__name__.lower()
+    return f"warmup: {len(run.ensemble.chains.position):,} chains are {doing}, largest R-hat {check.max_rhat:.3f}"

@@ -11,11 +11,12 @@ import tensorflow as tf
 from tfp_nested_rhat import _report
 from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._nests import Nest
-from tfp_nested_rhat._sampling.ensemble import Ensemble
+from tfp_nested_rhat._sampling.causes import likely_cause
 from tfp_nested_rhat._sampling.judge import min_ess
-from tfp_nested_rhat._sampling.run import Run, Stage
-from tfp_nested_rhat._sampling.stopping import Check
-from tfp_nested_rhat._sampling.window import Draw, monitored
+from tfp_nested_rhat._sampling.meter import Meter
+from tfp_nested_rhat._sampling.observer import Draw
+from tfp_nested_rhat._sampling.run import Check, Run
+from tfp_nested_rhat._sampling.stages import Stages
 
 # Beyond this, rounding changes acceptance probabilities by over a tenth.
 _MAX_ROUNDING = 0.1
@@ -40,12 +41,17 @@ class Result:
     history: tuple[Check, ...]
     num_warmup_steps: int
     num_gradient_evals: int
-    """Per chain, warmup included."""
+    """In sequence, warmup included."""
     num_divergences: int
     """Among the draws, over all chains."""
     num_stuck_chains: int
+    total_gradient_evals: int
+    """Over all chains, warmup included."""
+    moved_superchains: tuple[int, ...]
+    """Those with chains that ended in a local mode of negligible mass, and were moved to the main one."""
     _run: Run
-    _cause: str = ""
+    _state_like: Nest
+    _cause: str
 
     @property
     def converged(self) -> bool:
@@ -66,7 +72,7 @@ class Result:
         """The draws, in the structure of the diagnosis."""
         if self.draws is None:
             raise ValueError("This result has no draws, because of `keep_draws=False`. Sample again with it true.")
-        return monitored(Draw(self.draws, self.derived or {}, {}))
+        return Draw(self.draws, self.derived or {}, {}).monitored()
 
     def __bool__(self) -> bool:
         return self.converged
@@ -78,20 +84,39 @@ class Result:
         return f"{self.diagnosis._repr_html_()}<p>{html.escape(self._cost())}</p>"
 
     def _cost(self) -> str:
+        cost = (
+            f"{self.num_warmup_steps:,} warmup steps, {self.num_gradient_evals:,} gradients in sequence and "
+            f"{self.total_gradient_evals:,} in total, {self.num_divergences:,} divergences, "
+            f"{self.num_stuck_chains:,} stuck chains."
+        )
+        return " ".join(filter(None, [cost, self._moved(), self._cause]))
+
+    def _moved(self) -> str:
+        if not self.moved_superchains:
+            return ""
         return (
-            f"{self.num_warmup_steps:,} warmup steps, {self.num_gradient_evals:,} gradients per chain, "
-            f"{self.num_divergences:,} divergences, {self.num_stuck_chains:,} stuck chains. {self._cause}"
-        ).strip()
+            f"Chains from {len(self.moved_superchains)} of the {int(self.diagnosis.num_superchains)} start points "
+            "ended in a local mode of negligible mass. They were dropped, and replaced by chains from the main mode."
+        )
 
 
-def make_result(run: Run, diagnosis: Diagnosis, cause: str, ensemble: Ensemble) -> Result:
+def make_result(run: Run, stages: Stages) -> Result:
+    diagnosis, evaluate = stages.judge.conclude(run), Meter(stages.target)
+    cause = "" if diagnosis else likely_cause(run, stages, evaluate)
+    ensemble = evaluate.charge(run.ensemble)
     draws: Any = (None, None, None)
     if run.settings.keep_draws:
-        # A run that was interrupted during warmup has only the positions of its chains.
-        positions = [tf.nest.map_structure(lambda x: x[None], shard.draw) for shard in run.shards]
-        draws = ensemble.gather_draws(run.draws or [positions])
-        if run.draws and ensemble.replicas.count == 1:
-            run = run._replace(draws=((draws,),))
+        if run.draws.num_taken:
+            flat = tuple(map(np.concatenate, zip(*run.draws.blocks, strict=True)))
+        else:
+            # A run that was interrupted during warmup has only the positions of its chains.
+            chains = run.chains.take(run.settings.branching(len(run.chains.position)))
+            flat = tuple(x[None] for x in tf.nest.flatten(stages.observe(chains)))
+        # An accelerator has far less memory than its host, which is what the guard on memory counts.
+        with tf.device("CPU:0"):
+            draws = stages.observe.pack(list(map(tf.constant, flat)))
+        if run.draws.num_taken:
+            run = run._replace(draws=run.draws._replace(blocks=(tuple(map(np.asarray, tf.nest.flatten(draws))),)))
     return Result(
         draws=draws[0],
         derived=draws[1],
@@ -99,10 +124,13 @@ def make_result(run: Run, diagnosis: Diagnosis, cause: str, ensemble: Ensemble) 
         diagnosis=diagnosis,
         history=run.history,
         num_warmup_steps=run.num_warmup_steps,
-        num_gradient_evals=run.num_gradient_evals,
-        num_divergences=int(np.sum(run.summary.divergences)) if run.num_draws else 0,
+        num_gradient_evals=ensemble.num_gradient_evals,
+        num_divergences=ensemble.num_divergences if run.draws.num_taken else 0,
         num_stuck_chains=run.history[-1].num_stuck_chains if run.history else 0,
+        total_gradient_evals=ensemble.total_gradient_evals,
+        moved_superchains=run.findings.moved_superchains,
         _run=run,
+        _state_like=stages.target.state_like,
         _cause=cause,
     )
 
@@ -111,7 +139,7 @@ def concerns(result: Result) -> Iterator[str]:
     """What a user must hear of before trusting a result."""
     target_ess = result._run.settings.target_ess
     if not result.converged:
-        ending = "Stopped" if result._run.stage is Stage.DONE else "Interrupted"
+        ending = "Stopped" if result._run.is_finished else "Interrupted"
         yield " ".join(
             [
                 f"{ending} after {result.num_warmup_steps:,} warmup steps.",
@@ -125,7 +153,9 @@ def concerns(result: Result) -> Iterator[str]:
             f"The smallest effective sample size is {ess:,.0f}, short of `target_ess={target_ess:g}`. Raise "
             "`max_num_results`, and pass `keep_draws=False` if memory is the limit."
         )
-    rounding = np.median(np.spacing(np.abs(result._run.summary.snapshot[:, -1])))
+    if result.moved_superchains:
+        yield f"{result._moved()} Other modes, which no start reached, may exist too."
+    rounding = np.median(np.spacing(np.abs(result._run.chains.log_prob)))
     if result.converged and rounding > _MAX_ROUNDING:
         yield (
             f"The log density is so large that it is rounded to steps of {rounding:.2g}, which distorts every chain "

@@ -1,63 +1,139 @@
 """Everything about a run that changes. It is immutable, so an interrupted run is whole as of its last window."""
 
-import enum
-from typing import NamedTuple
+import math
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import tensorflow as tf
 
-from tfp_nested_rhat._diagnosis import Diagnosis
-from tfp_nested_rhat._sampling.ensemble import Shards, Summary
+from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
 from tfp_nested_rhat._sampling.origin import Origin
 from tfp_nested_rhat._sampling.settings import Settings
-from tfp_nested_rhat._sampling.stopping import Check
-from tfp_nested_rhat._sampling.window import Draw
+from tfp_nested_rhat._sampling.warmup.approach import Approaching
+from tfp_nested_rhat._sampling.warmup.forgetting import Anchor
+from tfp_nested_rhat._sampling.warmup.modes import Survey
 
 
-class Stage(enum.IntEnum):
-    ADAPTING = 0
-    SETTLING = 1
-    """One window with the kernel frozen, which sets the draws apart from the check that ended warmup."""
-    DRAWING = 2
-    DONE = 3
+class Check(NamedTuple):
+    """One look at the chains. `Result.history` holds them all."""
+
+    stage: str
+    """"warmup", or "draws" for a check of fresh draws from the frozen kernel."""
+    num_steps: int
+    num_gradient_evals: int
+    """In sequence, so far."""
+    passed: bool
+    """Whether the superchains agree, and no chain is stuck."""
+    p_value: float
+    """For the whole model: the smallest p-value, corrected for their number. It is 0 if the test cannot be made."""
+    drift_p_value: float
+    """Against "the ensemble is where it was at the anchor". NaN where that was not tested."""
+    max_rhat: float
+    worst_quantity: str
+    step_size: float
+    acceptance_rate: float
+    """The mean over chains at the last step."""
+    num_divergences: int
+    """Over all chains, in this window or in these draws."""
+    num_stuck_chains: int
+    num_chains: int = 0
+    """How many were running. It is less than K * M until the subchains branch."""
+    memory: float = math.nan
+    """The largest correlation, across chains, between the anchor and the present. NaN where there is no anchor."""
 
 
-class Anchor(NamedTuple):
-    """The moment since which the checks have passed."""
+class Settling(NamedTuple):
+    """The pilots share one tuning, and run until they have forgotten an anchor."""
 
-    check_index: int
-    snapshot: tf.Tensor
+    began_at: int
+    anchor: Anchor
+    low: np.ndarray
+    high: np.ndarray
+    """The range of each chain's standardized values since the anchor."""
+
+
+class Mixing(NamedTuple):
+    """All chains run until they have forgotten an anchor."""
+
+    anchor: Anchor
+
+
+class Holding(NamedTuple):
+    """The kernel is frozen, which sets the draws apart from the check that ended its tuning."""
+
+    num_steps: int
+    anchor: Anchor | None = None
+    """For a warmup of fixed length, which is judged against its midpoint once the draws are made."""
+
+
+class Drawing(NamedTuple):
+    num_wanted: int
+    anchor: Anchor | None = None
+
+
+class Finished(NamedTuple):
+    pass
+
+
+Phase: TypeAlias = Approaching | Settling | Mixing | Holding | Drawing | Finished
+
+
+class Findings(NamedTuple):
+    """What the run has seen, and its draws may not show."""
+
+    confirmed: bool = False
+    """Whether warmup ended because its rule held, and not because it gave up."""
+    unsettled: bool = False
+    """Whether it gave up before the pilots had settled."""
+    several_modes: bool = False
+    drifting: tuple[str, ...] = ()
+    """The variables in which the ensemble was moving at the last look, worst first."""
+    bad_gradient: tuple[str, ...] = ()
+    """The variables whose gradient was not finite at a chain whose density was."""
+    moved_superchains: tuple[int, ...] = ()
+    """Those with chains that were moved out of a mode of negligible mass."""
+
+
+class Draws(NamedTuple):
+    num_taken: int = 0
+    moments: tuple[np.ndarray, ...] = ()
+    """The arrays of `Moments`, for the monitored quantities as columns."""
+    blocks: tuple[tuple[np.ndarray, ...], ...] = ()
+    """Those that are kept. Each block is a flat `Draw` of `[draws, chains, ...]` arrays."""
 
 
 class Run(NamedTuple):
     settings: Settings
-    seed: np.ndarray
+    layout: dict[str, str]
+    """The dtype and shape of each array of a draw, and of the results of a user's kernel."""
     origin: Origin
-    shards: Shards
-    summary: Summary
-    warmup_limit: int
-    """The most warmup steps to take."""
-    stage: Stage = Stage.ADAPTING
+    ensemble: Ensemble
+    phase: Phase
+    budget_from: tuple[int, int, int] = (0, 0, 0)
+    """The warmup steps, gradients in sequence and gradients in total from which the present budget counts."""
     num_windows: int = 0
-    num_steps: int = 0
-    num_warmup_steps: int = 0
-    """The steps that were not draws, kept or discarded."""
-    frozen_at: int = 0
-    anchor: Anchor | None = None
-    confirmed: bool = False
-    """Whether warmup ended because its checks held, and not because it ran out of steps."""
-    drifting: tuple[str, ...] = ()
-    """The variables whose drift last held warmup back, worst first."""
+    num_draw_steps: int = 0
+    """The steps that were draws, kept or discarded."""
+    survey: Survey | None = None
+    findings: Findings = Findings()
     history: tuple[Check, ...] = ()
-    num_draws: int = 0
-    draws_wanted: int = 0
-    draws: tuple[tuple[Draw, ...], ...] = ()
-    """Blocks of kept draws, each with an entry for each shard, and a leading draw axis."""
-    diagnosis: Diagnosis | None = None
-    """Of the draws, if they have been checked, with all quantities in one vector."""
+    draws: Draws = Draws()
 
     @property
-    def num_gradient_evals(self) -> int:
-        """Of the busiest chain. Five are spent on checks, besides the origin's."""
-        count = int(np.max(self.summary.gradient_evals))
-        return count + 5 + self.origin.num_gradient_evals if count else 0
+    def chains(self) -> Chains:
+        """In superchain order, with the pilots that have been set aside."""
+        return self.survey.leave(self.ensemble.chains).pilots if self.survey else self.ensemble.chains
+
+    @property
+    def num_warmup_steps(self) -> int:
+        return self.ensemble.num_steps - self.num_draw_steps
+
+    @property
+    def steps_left(self) -> int:
+        return self.budget_from[0] + self.settings.warmup_budget - self.num_warmup_steps
+
+    @property
+    def is_finished(self) -> bool:
+        return isinstance(self.phase, Finished)
+
+    def noting(self, **findings: object) -> "Run":
+        return self._replace(findings=self.findings._replace(**findings))  # type: ignore[arg-type]

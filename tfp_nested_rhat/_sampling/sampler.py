@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
@@ -12,18 +13,13 @@ from tfp_nested_rhat._arguments import check_amount
 from tfp_nested_rhat._nests import Nest
 from tfp_nested_rhat._replicas import DEFAULT_TIMEOUT, Replicas
 from tfp_nested_rhat._sampling.checkpoint.schedule import Checkpoints, open_checkpoints
-from tfp_nested_rhat._sampling.ensemble import Ensemble
-from tfp_nested_rhat._sampling.kernel import ScaledChees
 from tfp_nested_rhat._sampling.machine import full_precision, rounds_products
 from tfp_nested_rhat._sampling.model import Model
 from tfp_nested_rhat._sampling.progress import progress_bar
 from tfp_nested_rhat._sampling.result import ConvergenceWarning, Result, concerns, make_result
-from tfp_nested_rhat._sampling.run import Run, Stage
+from tfp_nested_rhat._sampling.run import Check, Run
 from tfp_nested_rhat._sampling.settings import Settings, read_seed
 from tfp_nested_rhat._sampling.stages import Stages
-from tfp_nested_rhat._sampling.stopping import Check
-from tfp_nested_rhat._sampling.target import Target
-from tfp_nested_rhat._sampling.window import Window
 
 
 class Sampler:
@@ -45,7 +41,7 @@ class Sampler:
         defaults to the model's own.
       kernel: A function of `target_log_prob_fn` and `num_adaptation_steps` that builds a TFP kernel for one
         unconstrained `[chains, D]` tensor, such as `functools.partial(chees_hmc, step_size=1.0)`. The default is
-        ChEES-HMC with learned scales.
+        HMC with a metric that it learns from the chains.
       derived_fn: Takes a batch of states, and returns a dict of further quantities to diagnose and keep.
       keep_draws: If false, return the diagnosis alone, in memory that does not grow with N.
       tolerance: As for `diagnose`.
@@ -72,7 +68,7 @@ class Sampler:
         max_warmup_steps: int = 2000,
         num_warmup_steps: int | None = None,
         bijector: Any = None,
-        kernel: Callable[..., tfp.mcmc.TransitionKernel] = ScaledChees,
+        kernel: Callable[..., tfp.mcmc.TransitionKernel] | None = None,
         derived_fn: Callable[..., Mapping[str, tf.Tensor]] | None = None,
         keep_draws: bool = True,
         tolerance: float = 1e-4,
@@ -85,7 +81,7 @@ class Sampler:
         checkpoint_dir: str | os.PathLike[str] | None = None,
         checkpoint_interval: float = 5.0,
     ) -> None:
-        if not callable(kernel):
+        if kernel is not None and not callable(kernel):
             raise ValueError(
                 f"`kernel` is {kernel!r}. Pass a function of `target_log_prob_fn` and `num_adaptation_steps` that "
                 "builds one, such as `functools.partial(chees_hmc, step_size=1.0)`."
@@ -134,7 +130,12 @@ class Sampler:
         if not tf.executing_eagerly():
             raise ValueError("`Sampler.run` decides in Python when to stop. Call it outside `tf.function`.")
         folder = self._checkpoint_dir if checkpoint_dir is None else checkpoint_dir
-        with full_precision, open_checkpoints(folder, self._checkpoint_interval, self._replicas) as checkpoints:
+        with (
+            full_precision,
+            # Chains far from the posterior overflow, and every rule allows for that.
+            np.errstate(all="ignore"),
+            open_checkpoints(folder, self._checkpoint_interval, self._replicas) as checkpoints,
+        ):
             if resume is None:
                 stages, run = self._start(start_points, checkpoints.seed if checkpoints and seed is None else seed)
             elif start_points is None and seed is None:
@@ -145,9 +146,9 @@ class Sampler:
                 )
 
             if checkpoints:
-                run = checkpoints.restore(run, stages.ensemble)
+                run = checkpoints.restore(run, stages)
             run = self._finish(stages, run, checkpoints, callback or self._callback)
-            result = make_result(run, *stages.judge.conclude(run), stages.ensemble)
+            result = make_result(run, stages)
         for concern in concerns(result):
             warnings.warn(concern, ConvergenceWarning, stacklevel=2)
         return result
@@ -163,14 +164,14 @@ class Sampler:
     def _resume(self, result: Result) -> tuple[Stages, Run]:
         if not isinstance(result, Result):
             raise ValueError(f"`resume` must be the `Result` of an earlier run, but is a {type(result).__name__}.")
-        stages = self._build(result._run.shards[0].draw.state)
+        stages = self._build(result._state_like)
         return stages, stages.reopen(result._run)
 
     def _finish(self, stages: Stages, run: Run, checkpoints: Checkpoints | None, callback: Any) -> Run:
         with progress_bar(self._progress) as show:
             try:
                 show(run)
-                while run.stage is not Stage.DONE:
+                while not run.is_finished:
                     num_checks, run = len(run.history), stages.next(run)
                     show(run)
                     if checkpoints:
@@ -190,10 +191,9 @@ class Sampler:
         known = self._model.event_shapes() is not None or state is None
         key = "" if known else repr(tf.nest.map_structure(lambda x: (x.shape[1:], x.dtype), state))
         if key not in self._built:
-            settings = self._settings
-            target = Target(self._model, state, settings.num_chains // self._replicas.count, self._jit_compile)
-            self._model.check_bijector()
-            if target.dtype == tf.float32 and rounds_products():
+            options = self._settings, self._replicas, self._kernel, self._derived_fn, self._jit_compile
+            stages = Stages(self._model, state, *options)
+            if stages.target.dtype == tf.float32 and rounds_products():
                 warnings.warn(
                     "Matrix products in float32 are being rounded to fewer bits, which distorts every chain alike. "
                     "Turn off `auto_mixed_precision` and any environment variable that forces TF32 or bfloat16, or use "
@@ -201,9 +201,7 @@ class Sampler:
                     ConvergenceWarning,
                     stacklevel=4,
                 )
-            window = Window(target, self._kernel, self._derived_fn, settings.num_subchains)
-            ensemble = Ensemble(window, self._replicas, settings.num_superchains, self._jit_compile)
-            self._built[key] = Stages(ensemble, settings)
+            self._built[key] = stages
         return self._built[key]
 
 

@@ -15,6 +15,8 @@ from tfp_nested_rhat._verdict import is_testable
 
 # Joining the draws, or saving them, holds up to this many copies at once.
 _NUM_COPIES = 3
+# Enough to learn a metric and to measure memory. A laggard needs siblings, and a replica needs work.
+_NUM_PILOTS, _MIN_PILOTS_PER_SUPERCHAIN, _MIN_PILOTS_PER_REPLICA = 128, 4, 32
 
 
 @dataclasses.dataclass
@@ -55,6 +57,20 @@ class Settings:
     @property
     def num_chains(self) -> int:
         return self.num_superchains * self.num_subchains
+
+    def num_pilots(self, num_replicas: int) -> int:
+        """The chains that run until the subchains branch."""
+        wanted = max(_NUM_PILOTS, _MIN_PILOTS_PER_REPLICA * num_replicas)
+        each = max(math.ceil(wanted / self.num_superchains), _MIN_PILOTS_PER_SUPERCHAIN)
+        return self.num_superchains * min(each, self.num_subchains)
+
+    def branching(self, num_pilots: int) -> np.ndarray:
+        """For each chain, the pilot that it parts from."""
+        return np.arange(self.num_chains) * num_pilots // self.num_chains
+
+    def thinning(self, num_pilots: int) -> np.ndarray:
+        """For each pilot, the first chain that parted from it."""
+        return np.searchsorted(self.branching(num_pilots), np.arange(num_pilots))
 
     @property
     def warmup_budget(self) -> int:

@@ -1,152 +1,115 @@
-"""The stages of a run. Each takes a `Run`, does one window of work, and returns the next `Run`."""
+"""A model that is ready to be sampled: it starts a run, takes it from window to window, and reopens it."""
 
-import math
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
+import tensorflow_probability as tfp
 
 from tfp_nested_rhat._nests import Nest
-from tfp_nested_rhat._sampling import stopping
-from tfp_nested_rhat._sampling.ensemble import Ensemble, Shards
-from tfp_nested_rhat._sampling.judge import Judge, min_ess
-from tfp_nested_rhat._sampling.kernel import ALWAYS_ADAPT
-from tfp_nested_rhat._sampling.run import Anchor, Run, Stage
+from tfp_nested_rhat._replicas import Replicas
+from tfp_nested_rhat._sampling.drawing import Drawer
+from tfp_nested_rhat._sampling.ensemble import Chains
+from tfp_nested_rhat._sampling.judge import Judge
+from tfp_nested_rhat._sampling.kernel.custom import CustomKernel
+from tfp_nested_rhat._sampling.kernel.default import DefaultKernel
+from tfp_nested_rhat._sampling.meter import Meter
+from tfp_nested_rhat._sampling.model import Model
+from tfp_nested_rhat._sampling.observer import Observer
+from tfp_nested_rhat._sampling.origin import Origin
+from tfp_nested_rhat._sampling.run import Drawing, Holding, Mixing, Run, Settling
 from tfp_nested_rhat._sampling.settings import Settings
-
-_MAX_DRAWS_PER_WINDOW = 50
-# Aiming a little past `target_ess` usually saves another look.
-_ESS_HEADROOM = 1.05
+from tfp_nested_rhat._sampling.starts import Starts, check_start_points
+from tfp_nested_rhat._sampling.target import Target
+from tfp_nested_rhat._sampling.warmup.approach import Approaching
+from tfp_nested_rhat._sampling.warmup.phases import Warmup
 
 
 class Stages:
-    def __init__(self, ensemble: Ensemble, settings: Settings) -> None:
-        self.ensemble, self._settings = ensemble, settings
-        self.judge = Judge(ensemble.window, settings)
-        draw = tf.nest.flatten(ensemble.window.shard_like.draw)
-        size = ensemble.replicas.count * sum(x.shape.num_elements() * x.dtype.size for x in draw)
-        settings.check_memory(size)
-        limit = min(settings.max_num_results, settings.draws_that_fit(size))
-        self._max_draws = int(ensemble.replicas.share(limit).min())
+    def __init__(
+        self,
+        model: Model,
+        state: Nest,
+        settings: Settings,
+        replicas: Replicas,
+        make_kernel: Callable[..., tfp.mcmc.TransitionKernel] | None,
+        derived_fn: Callable[..., Mapping[str, tf.Tensor]] | None,
+        jit_compile: bool,
+    ) -> None:
+        self.settings, self.replicas = settings, replicas
+        whole = settings.num_chains // replicas.count
+        first_size = whole if make_kernel else settings.num_pilots(replicas.count) // replicas.count
+        self.target = Target(model, state, first_size, whole, jit_compile)
+        model.check_bijector()
+        self.kernel: DefaultKernel | CustomKernel = (
+            CustomKernel(self.target, replicas, make_kernel, whole)
+            if make_kernel
+            else DefaultKernel(self.target, replicas)
+        )
+        self.observe = Observer(self.target, derived_fn, whole)
+        self.judge = Judge(self.target, self.kernel, self.observe)
+        self.warmup = Warmup(self.target, self.kernel, self.judge, self.target.first_size * replicas.count)
+        self._starts = Starts(self.target, settings.num_superchains)
+
+        size = settings.num_chains * sum(x.itemsize * np.prod(x.shape[1:]) for x in self.observe.layout().values())
+        settings.check_memory(int(size))
+        max_draws = int(replicas.share(min(settings.max_num_results, settings.draws_that_fit(int(size)))).min())
+        drawer = Drawer(self.kernel, self.observe, self.judge, self.warmup, max_draws)
+        self._windows: dict[type, Callable[[Run, Any], Run]] = {
+            Approaching: self.warmup.approach,
+            Settling: self.warmup.settle,
+            Mixing: self.warmup.mix,
+            Holding: self.warmup.hold,
+            Drawing: drawer.draw,
+        }
+        arrays = {f"draw/{name}": x for name, x in self.observe.layout().items()}
+        self.layout = {name: f"{x.dtype}{list(x.shape[1:])}" for name, x in arrays.items()} | self.kernel.layout()
 
     def start(self, start_points: Nest, seed: np.ndarray) -> Run:
-        shards, origin = self.ensemble.start(start_points, seed)
-        summary = self.ensemble.summarize(shards)
-        return Run(self._settings, seed, origin, shards, summary, warmup_limit=self._settings.warmup_budget)
+        evaluate, num_chains = Meter(self.target), self.warmup.num_pilots
+        points = self._starts.draw(evaluate, seed) if start_points is None else self._starts.read(start_points)
+        points = self.replicas.share(points)[0]
+        position = np.repeat(points, num_chains // len(points), axis=0)
+        chains = Chains.at(position, *evaluate(position))
+        usable = np.isfinite(chains.gradient).all(axis=1) | (not self.kernel.uses_gradient)
+        check_start_points(points, np.where(usable, chains.log_prob, np.nan), given=start_points is not None)
+        evaluate.probe(points)
+        origin = Origin.measure(evaluate, points)
+        ensemble = evaluate.charge(self.kernel.start(chains, seed))
+        return Run(self.settings, self.layout, origin, ensemble, self.warmup.begin(ensemble))
 
     def next(self, run: Run) -> Run:
-        run = run._replace(num_windows=run.num_windows + 1)
-        if run.stage is Stage.ADAPTING:
-            return self._adapt(run) if self._settings.num_warmup_steps is None else self._adapt_for_fixed_length(run)
-        return self._settle(run) if run.stage is Stage.SETTLING else self._draw(run)
+        return self._windows[type(run.phase)](run._replace(num_windows=run.num_windows + 1), run.phase)
 
     def reopen(self, run: Run) -> Run:
         """Gives a finished run more to do: more draws if it converged, and otherwise more warmup."""
-        self._settings.check_same_design(run.settings, "`resume`")
-        self.ensemble.check_fits(run.shards, run.origin)
-        old, new = run.settings, self._settings
+        old, new = run.settings, self.settings
+        new.check_same_design(old, "`resume`")
+        if difference := self.difference(run.layout, run.origin):
+            raise ValueError(
+                f"`resume` cannot be continued: {difference}. Keep the model, `kernel`, `derived_fn` and `strategy`, "
+                "or start a new run."
+            )
         run = run._replace(settings=new)
         same_warmup = (old.num_warmup_steps, old.warmup_budget) == (new.num_warmup_steps, new.warmup_budget)
-        if run.stage is not Stage.DONE and same_warmup:
+        if same_warmup and not run.is_finished:
             return run
-        run = run._replace(warmup_limit=run.num_warmup_steps + new.warmup_budget)
-        if run.stage is not Stage.DONE:
-            return self._back_to_warmup(run._replace(anchor=None))
-        if run.confirmed and run.history[-1].passed:
-            return run._replace(stage=Stage.DRAWING, draws_wanted=run.num_draws + self._settings.num_results)
-        return self._back_to_warmup(run)
-
-    def _adapt(self, run: Run) -> Run:
-        """Warms up until the checks have passed for long enough, and the ensemble has stayed put meanwhile."""
-        run = self._adapt_to(run, run.warmup_limit - 1)
-        if run.stage is not Stage.ADAPTING:
+        ensemble = run.ensemble
+        run = run._replace(
+            budget_from=(run.num_warmup_steps, ensemble.num_gradient_evals, ensemble.total_gradient_evals)
+        )
+        if isinstance(run.phase, Approaching | Settling):
             return run
-        check = run.history[-1]
-        if stopping.clearly_failed(check, self._settings.alpha):
-            return run._replace(anchor=None, drifting=())
-        if not check.passed:
-            return run
-        if run.anchor is None:
-            return _anchored(run)
-        has_margin = stopping.margin_share(run.history[run.anchor.check_index :]) >= 1
-        run, drifting = self.judge.test_drift(run, run.anchor.snapshot)
-        if drifting:
-            return _anchored(run)._replace(drifting=drifting)
-        return _frozen(run)._replace(confirmed=True, drifting=()) if has_margin else run
+        if run.is_finished and run.findings.confirmed and run.history[-1].passed:
+            return run._replace(phase=Drawing(run.draws.num_taken + new.num_results))
+        return self.warmup.again(run)
 
-    def _adapt_for_fixed_length(self, run: Run) -> Run:
-        """Adapts for nine tenths of the warmup. The draws will be compared with the ensemble at half way."""
-        budget = self._settings.warmup_budget
-        halfway = run.warmup_limit - math.ceil(budget / 2)
-        if run.anchor is None:
-            return self._adapt_to(run, halfway) if run.num_warmup_steps < halfway else _anchored(run)
-        return self._adapt_to(run, run.warmup_limit - math.ceil(budget / 10))
-
-    def _adapt_to(self, run: Run, last_step: int) -> Run:
-        num_steps = min(stopping.window_length(run.history), last_step - run.num_warmup_steps)
-        if num_steps <= 0:
-            return _frozen(run)
-        return self.judge.check(self._warm(run, num_steps))
-
-    def _settle(self, run: Run) -> Run:
-        num_steps = run.warmup_limit - run.num_warmup_steps
-        if self._settings.num_warmup_steps is None:
-            num_steps = min(num_steps, stopping.window_length(run.history))
-        run = self._warm(run, num_steps)
-        return run._replace(stage=Stage.DRAWING, draws_wanted=max(run.draws_wanted, self._settings.num_results))
-
-    def _draw(self, run: Run) -> Run:
-        if run.num_draws < run.draws_wanted:
-            return self._collect(run, min(run.draws_wanted - run.num_draws, _MAX_DRAWS_PER_WINDOW))
-        run, settings = self.judge.check(run), self._settings
-        check = run.history[-1]
-        if settings.num_warmup_steps is not None and run.anchor is not None:
-            run, drifting = self.judge.test_drift(run, run.anchor.snapshot)
-            run = run._replace(confirmed=not drifting, drifting=drifting, anchor=None)
-
-        failed = stopping.clearly_failed(check, settings.alpha)
-        hopeful = run.confirmed and not (failed and settings.testable)
-        if settings.target_ess and run.diagnosis is not None and hopeful and run.num_draws < self._max_draws:
-            shortfall = settings.target_ess / min_ess(run.diagnosis)
-            if shortfall > 1:
-                wanted = math.ceil(run.num_draws * min(shortfall * _ESS_HEADROOM, 10))
-                return run._replace(draws_wanted=min(wanted, self._max_draws))
-        if check.passed or settings.num_warmup_steps is not None or run.num_warmup_steps >= run.warmup_limit:
-            return run._replace(stage=Stage.DONE)
-        return self._back_to_warmup(run._replace(anchor=None) if failed else run)
-
-    def _back_to_warmup(self, run: Run) -> Run:
-        anchor = run.anchor if self._settings.num_warmup_steps is None else None
-        return run._replace(stage=Stage.ADAPTING, anchor=anchor, confirmed=False, num_draws=0, draws=(), diagnosis=None)
-
-    def _collect(self, run: Run, num_draws: int) -> Run:
-        shards, kept = run.shards, []
-        for i in range(num_draws):
-            step, first = run.num_steps + i, run.num_draws + i == 0
-            shards = self.ensemble.advance(shards, run.seed, step, 1, _adapt_until(run), clear=first)
-            if self._settings.keep_draws:
-                kept.append(tf.nest.map_structure(np.asarray, tuple(shard.draw for shard in shards)))
-        with tf.device("CPU:0"):
-            block = [tf.nest.map_structure(lambda *x: tf.constant(np.stack(x)), *kept)] if kept else []
-        run = self._moved(run, shards, num_draws)
-        return run._replace(num_draws=run.num_draws + num_draws, draws=(*run.draws, *block), diagnosis=None)
-
-    def _warm(self, run: Run, num_steps: int) -> Run:
-        shards = self.ensemble.advance(run.shards, run.seed, run.num_steps, num_steps, _adapt_until(run), clear=True)
-        run = self._moved(run, self.ensemble.agree_on_tuning(shards), num_steps)
-        return run._replace(num_warmup_steps=run.num_warmup_steps + num_steps)
-
-    def _moved(self, run: Run, shards: Shards, num_steps: int) -> Run:
-        return run._replace(shards=shards, summary=self.ensemble.summarize(shards), num_steps=run.num_steps + num_steps)
-
-
-def _adapt_until(run: Run) -> int:
-    # Dual averaging needs one last step to switch to its averaged step size.
-    return ALWAYS_ADAPT if run.stage is Stage.ADAPTING else run.frozen_at + 1
-
-
-def _anchored(run: Run) -> Run:
-    return run._replace(anchor=Anchor(len(run.history) - 1, run.summary.snapshot))
-
-
-def _frozen(run: Run) -> Run:
-    return run._replace(stage=Stage.SETTLING, frozen_at=run.num_steps)
+    def difference(self, layout: dict[str, str], origin: Origin) -> str | None:
+        """What shows that a run with this layout and origin is of another model or kernel, if anything does."""
+        if (old := origin.points.shape[1:]) != (new := (self.target.size,)):
+            return f"its model's shape is {old} when unconstrained, and this one's is {new}"
+        for name in layout | self.layout:
+            if (found := layout.get(name, "absent")) != (expected := self.layout.get(name, "absent")):
+                return f"its model or kernel differs in shape, with {name} {found} and not {expected}"
+        return Origin.measure(Meter(self.target), origin.points).change_from(origin)

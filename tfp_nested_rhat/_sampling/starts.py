@@ -7,6 +7,9 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from tfp_nested_rhat._graphs import traced
+from tfp_nested_rhat._nests import Nest
+from tfp_nested_rhat._sampling.meter import Meter
 from tfp_nested_rhat._sampling.target import Target
 
 # The spread added to each unconstrained coordinate, unless the prior's own is smaller.
@@ -16,11 +19,37 @@ _NUM_HALVINGS = 12
 _MAX_DEFICIT = 100.0
 
 
-def draw_start_points(target: Target, num_superchains: int, seed: tf.Tensor) -> tf.Tensor:
-    """`[K, D]` coordinates: prior draws plus noise, so that they are wider than the posterior.
+class Starts:
+    """Both ways give `[K, D]` coordinates."""
 
-    A vague prior gives points from which no chain returns, so each is halved until its density is reasonable.
-    """
+    def __init__(self, target: Target, num_superchains: int) -> None:
+        self._unconstrain = traced(target.unconstrain)
+        self._prior_and_noise = traced(lambda seed: _prior_and_noise(target, num_superchains, seed))
+
+    def read(self, start_points: Nest) -> np.ndarray:
+        return self._unconstrain(start_points).numpy()
+
+    def draw(self, evaluate: Meter, seed: np.ndarray) -> np.ndarray:
+        """Prior draws plus noise, so that they are wider than the posterior.
+
+        A vague prior gives points from which no chain returns, so each is halved until its density is reasonable.
+        """
+        prior, noise = map(np.asarray, self._prior_and_noise(tf.constant(seed)))
+        # These draws were rounded onto the edge of the support, or `Model.check_bijector` has warned of their kind.
+        prior = np.where(np.isfinite(prior), prior, 0)
+        spread = prior.std(axis=0)
+        noise = noise * np.where((spread > 0) & (spread < _NOISE), spread, _NOISE)
+        shrink = (0.5 ** np.arange(_NUM_HALVINGS)[:, None, None]).astype(prior.dtype)
+        candidates = np.concatenate([prior * shrink + noise, noise * shrink, prior[None]])
+        (k, size), (value, gradient) = prior.shape, evaluate(np.vstack(candidates))
+        value = np.where(np.isfinite(value) & np.isfinite(gradient).all(axis=1), value, -np.inf).reshape(-1, k)
+
+        best, ordinary = value.max(), np.sort(value[_NUM_HALVINGS])[k // 2]
+        reasonable = value > best - _MAX_DEFICIT * max(best - ordinary, size)
+        return candidates[np.where(reasonable.any(axis=0), reasonable.argmax(axis=0), value.argmax(axis=0)), range(k)]
+
+
+def _prior_and_noise(target: Target, num_superchains: int, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     prior_seed, noise_seed = tfp.random.split_seed(seed)
     prior = tf.zeros([num_superchains, target.size], target.dtype)
     if target.model.sample_prior is not None:
@@ -28,37 +57,11 @@ def draw_start_points(target: Target, num_superchains: int, seed: tf.Tensor) -> 
             # TFP warns of the speed of sampling a joint distribution, which happens once here.
             warnings.filterwarnings("ignore", "Saw Tensor seed")
             prior = target.unconstrain(target.model.sample_prior(num_superchains, seed=prior_seed))
-    # These draws were rounded onto the edge of the support, or `Model.check_bijector` has warned of their kind.
-    prior = tf.where(tf.math.is_finite(prior), prior, tf.zeros_like(prior))
-    spread = tf.math.reduce_std(prior, axis=0)
-    spread = tf.where((spread > 0) & (spread < _NOISE), spread, tf.constant(_NOISE, target.dtype))
-    noise = spread * tf.random.stateless_normal(prior.shape, noise_seed, dtype=target.dtype)
-
-    shrink = tf.constant(0.5 ** np.arange(_NUM_HALVINGS)[:, None, None], target.dtype)
-    candidates = tf.concat([prior * shrink + noise, noise * shrink, prior[None]], axis=0)
-    value = tf.reshape(_usable_log_prob(target, tf.reshape(candidates, [-1, target.size])), [-1, num_superchains])
-
-    best, ordinary = tf.reduce_max(value), tf.sort(value[_NUM_HALVINGS])[num_superchains // 2]
-    reasonable = value > best - _MAX_DEFICIT * tf.maximum(best - ordinary, target.size)
-    choice = tf.where(tf.reduce_any(reasonable, 0), tf.argmax(reasonable, 0), tf.argmax(value, 0))
-    return tf.gather(tf.transpose(candidates, [1, 0, 2]), choice, batch_dims=1)
-
-
-def _usable_log_prob(target: Target, points: tf.Tensor) -> tf.Tensor:
-    """Minus infinity where the value or the gradient is not finite. The target takes one batch size alone."""
-
-    def evaluate(batch: tf.Tensor) -> tf.Tensor:
-        value, gradient = target.value_and_gradient(batch)
-        finite = tf.math.is_finite(value) & tf.reduce_all(tf.math.is_finite(gradient), axis=1)
-        return tf.where(finite, value, tf.constant(-np.inf, value.dtype))
-
-    size = points.shape[0]
-    index = np.arange(size + -size % target.num_chains).reshape(-1, target.num_chains) % size
-    return tf.reshape(tf.map_fn(evaluate, tf.gather(points, index)), [-1])[:size]
+    return prior, tf.random.stateless_normal(prior.shape, noise_seed, dtype=target.dtype)
 
 
 def check_start_points(points: np.ndarray, log_prob: np.ndarray, given: bool) -> None:
-    """`points` has shape `[K, D]` and `log_prob`, NaN where the gradient is not finite, `[K * M]`."""
+    """`points` has shape `[K, D]` and `log_prob`, NaN where the gradient is not finite, `[chains]`."""
     log_prob = log_prob.reshape(len(points), -1)
     bad = np.flatnonzero(~(np.isfinite(log_prob).any(axis=1) & np.isfinite(points).all(axis=1)))
     if bad.size and not given:

@@ -1,13 +1,14 @@
 """A model as one log density on flat, unconstrained coordinates."""
 
 import re
+from collections.abc import Callable
+from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
-from tfp_nested_rhat._graphs import traced
 from tfp_nested_rhat._internals import xla_context
-from tfp_nested_rhat._nests import Nest, join_columns, split_columns, variable_names
+from tfp_nested_rhat._nests import Nest, join_columns, quantity_names, split_columns, variable_names
+from tfp_nested_rhat._sampling.blocks import Block, Blocks, on_cpu, split_rows
 from tfp_nested_rhat._sampling.model import Model
 
 _USE_TF = (
@@ -17,127 +18,97 @@ _USE_TF = (
 
 
 class Target:
-    """A model on coordinates of shape `[chains, D]`, for states shaped like the given `start_points`."""
+    """A model on coordinates of shape `[chains, D]`.
 
-    def __init__(self, model: Model, start_points: Nest | None, num_chains: int, jit_compile: bool) -> None:
-        self.model, self.num_chains = model, num_chains
-        self._bijector = model.bijector
-        if start_points is not None:
-            self._free = self._inverse(start_points)
-        elif (shapes := model.event_shapes()) is None:
-            raise ValueError(
-                "`start_points` is None, but the model does not give its shapes. Pass one start point for each "
-                "superchain, as an array or a nest of arrays of shape [num_superchains, ...]."
-            )
-        else:
-            shape, dtype = tf.nest.pack_sequence_as(model.dtype, shapes), model.dtype
-            if self._bijector is not None:
-                shape, dtype = self._bijector.inverse_event_shape(shape), self._bijector.inverse_dtype(dtype)
-            parts = [tf.zeros([1, *s], d) for s, d in zip(tf.nest.flatten(shape), tf.nest.flatten(dtype), strict=True)]
-            self._free = tf.nest.pack_sequence_as(dtype, parts)
+    Args:
+      model: The model.
+      start_points: They give the structure of the state, if the model does not.
+      first_size: The number of chains with which a replica starts.
+      whole: The number with which it ends.
+      jit_compile: Whether XLA may be used.
+    """
+
+    def __init__(self, model: Model, start_points: Nest, first_size: int, whole: int, jit_compile: bool) -> None:
+        self.model, self._bijector, self.state_like = model, model.bijector, start_points
+        self._free = self._free_like_the_model() if start_points is None else self._inverse(start_points)
         flat = join_columns(self._free, 1)
         self.size: int = flat.shape[1]
         self.dtype: tf.DType = flat.dtype
-
-        # Tracing a model can take seconds, so everything shares one trace of its gradient, and one of its bijector.
-        position, weights = (tf.TensorSpec(shape, self.dtype) for shape in ([num_chains, self.size], [num_chains]))
-        self._without_gradient: str | None = None
-        function = tf.function(lambda x, w: self._trace_gradient(x, w, jit_compile), autograph=False)
-        self._weighted = function.get_concrete_function(position, weights)
-        self.constrain = traced(lambda x: self._forward(split_columns(x, self._free, 1)))
-
-    def coordinate_owners(self) -> list[str]:
-        """The name of the variable that each coordinate belongs to."""
+        self.coordinate_names = quantity_names(self._free, batch_ndims=1)
         parts = zip(variable_names(self._free), tf.nest.flatten(self._free), strict=True)
-        return [name for name, part in parts for _ in range(part.shape[1:].num_elements())]
+        self.coordinate_owners = [name for name, part in parts for _ in range(part.shape[1:].num_elements())]
+
+        self._for_xla, self._without_gradient = jit_compile, ""
+        self.density = Blocks(self._trace, first_size, whole)
+        self.first_size = whole if self.density.is_fixed else first_size
+        self.uses_xla = jit_compile and not (on_cpu() and self.density.first.costs.is_mostly_factorizing)
+        # A CPU gains nothing from larger blocks once their operations are fused, and each size must be compiled.
+        self.density.reuse_first |= self.uses_xla and on_cpu() and not self.density.first.costs.has_side_effects
+
+    def constrain(self, position: tf.Tensor) -> Nest:
+        return self._forward(split_columns(position, self._free, 1))
 
     def unconstrain(self, state: Nest) -> tf.Tensor:
         return join_columns(self._inverse(state), 1)
 
-    @property
-    def has_gradient(self) -> bool:
-        return self._without_gradient is None
+    def require_gradient(self) -> None:
+        if self._without_gradient:
+            raise ValueError(self._without_gradient)
+
+    def value_and_gradient(self, block: Block, position: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Of one block. The value includes the Jacobian, and the gradient is 0 if the model has none."""
+        return block.function(position, tf.ones([block.size], self.dtype))
 
     def log_prob(self, position: tf.Tensor) -> tf.Tensor:
-        """The log density for a kernel, Jacobian included. It can be differentiated once.
-
-        A gradient that is not finite becomes 0. HMC is valid with any force, so chains then enter such a region and
-        show it, where they would otherwise all be turned back alike.
-        """
-        if not position.shape.is_compatible_with([self.num_chains, self.size]):
-            raise ValueError(
-                f"`kernel` asks for the log density of a state of shape {position.shape}, and the chains have shape "
-                f"{(self.num_chains, self.size)}. Kernels with several states for each chain, such as replica "
-                "exchange, do not work here. Run them in `tfp.mcmc.sample_chain` with a `NestedRhatReducer`."
+        """For a user's kernel, and any number of chains. It can be differentiated once."""
+        num_chains, fixed = position.shape[0], tf.stop_gradient(position)
+        block = self.density.block_for(num_chains)
+        if block.size == num_chains:
+            value, gradient = self.value_and_gradient(block, fixed)
+        else:
+            rows = tf.gather(fixed, split_rows(num_chains, block.size))
+            signature = self.dtype, self.dtype
+            each = tf.map_fn(
+                lambda x: self.value_and_gradient(block, x), rows, fn_output_signature=signature, parallel_iterations=1
             )
+            value, gradient = (tf.reshape(x, [-1, *x.shape[2:]])[:num_chains] for x in each)
+        value, gradient = tf.stop_gradient(value), tf.stop_gradient(gradient)
 
-        def backward(upstream: tf.Tensor) -> tf.Tensor:
-            if self._without_gradient:
-                raise ValueError(self._without_gradient)
-            return upstream[:, None] * tf.where(tf.math.is_finite(gradient), gradient, tf.zeros_like(gradient))
+        @tf.custom_gradient
+        def attach(_: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+            def backward(upstream: tf.Tensor) -> tf.Tensor:
+                self.require_gradient()
+                return upstream[:, None] * finite_or_zero(gradient)
 
-        value, gradient = map(
-            tf.stop_gradient, self._weighted(tf.stop_gradient(position), tf.ones_like(position[:, 0]))
-        )
-        return tf.custom_gradient(lambda _: (tf.identity(value), backward))(position)
+            return tf.identity(value), backward
 
-    def value_and_gradient(self, position: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The gradient is 0 if the model has none."""
-        return self._weighted(position, tf.ones([self.num_chains], self.dtype))
+        return attach(position)
 
-    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`value_and_gradient` for any number of points."""
-        index = np.arange(len(points) + -len(points) % self.num_chains).reshape(-1, self.num_chains) % len(points)
-        values, gradients = zip(*(self.value_and_gradient(tf.constant(points[i])) for i in index), strict=True)
-        return np.concatenate(values)[: len(points)], np.concatenate(gradients)[: len(points)]
+    def _trace(self, num_chains: int) -> Any:
+        """Tracing a model can take seconds, so everything shares this one. Its second argument weighs the chains."""
 
-    def probe(self, position: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """`value_and_gradient`, after making sure that a chain's density depends on its own position alone."""
-        value, gradient = self.value_and_gradient(position)
-        again, of_first = self._weighted(position, tf.one_hot(0, self.num_chains, dtype=self.dtype))
-        eps = np.finfo(self.dtype.as_numpy_dtype).eps
-        with np.errstate(invalid="ignore"):
-            change = np.abs(np.subtract(again, value))
-            # A GPU may sum in another order each time.
-            if np.any(change > 16 * eps * (1 + np.abs(value))):
-                raise ValueError(
-                    "The log density of `model` differs between two calls at one point, by up to "
-                    f"{np.nanmax(change):.3g}. Look for `sample()`, dropout or a random batch of data in it. Make each "
-                    "random quantity a parameter."
-                )
-            _, first, copy_of = np.unique(position, axis=0, return_index=True, return_inverse=True)
-            differs = np.abs(value - np.take(value, first[copy_of.ravel()])) > 0.01 + eps**0.5 * np.abs(value)
-        if np.any(np.abs(of_first[1:]) > 0) or differs.mean() > 0.25:
-            raise ValueError(
-                f"The log density of `model` for one chain depends on other chains, or on its place among them. "
-                f"{self._batch_advice()}"
-            )
-        return value, gradient
+        def weighted(position: tf.Tensor, weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            free = split_columns(position, self._free, 1)
+            value = self._log_prob(free, num_chains)
+            with xla_context(self._for_xla):
+                gradient = self._gradient(value, free, weights)
+            return value, tf.zeros_like(position) if gradient is None else tf.ensure_shape(gradient, position.shape)
 
-    def _batch_advice(self) -> str:
-        return (
-            f"The first axis, of size {self.num_chains}, is the number of chains that are evaluated at once. Keep it "
-            "out of every sum and broadcast, as with `mu[:, None]`. For a joint distribution, use its `AutoBatched` "
-            "form, or wrap each part that has several values in `tfd.Sample` or `tfd.Independent`."
-        )
+        specs = (tf.TensorSpec(shape, self.dtype) for shape in ([num_chains, self.size], [num_chains]))
+        return tf.function(weighted, autograph=False).get_concrete_function(*specs)
 
-    def _trace_gradient(self, position: tf.Tensor, weights: tf.Tensor, for_xla: bool) -> tuple[tf.Tensor, tf.Tensor]:
-        free = split_columns(position, self._free, 1)
-        with xla_context(for_xla):
-            value = self._log_prob(free)
-            try:
-                gradients = tf.gradients(value, tf.nest.flatten(free), weights)
-            except LookupError as error:
-                self._without_gradient = f"The log density of `model` has no gradient ({error}). {_USE_TF}"
-                return value, tf.zeros_like(position)
+    def _gradient(self, value: tf.Tensor, free: Nest, weights: tf.Tensor) -> tf.Tensor | None:
+        try:
+            gradients = tf.gradients(value, tf.nest.flatten(free), weights)
+        except LookupError as error:
+            self._without_gradient = f"The log density of `model` has no gradient ({error}). {_USE_TF}"
+            return None
         if missing := [name for name, g in zip(variable_names(free), gradients, strict=True) if g is None]:
             self._without_gradient = f"The log density of `model` has no gradient with respect to {missing}. {_USE_TF}"
-            return value, tf.zeros_like(position)
-        gradient = join_columns(list(map(tf.convert_to_tensor, gradients)), 1)
-        return value, tf.ensure_shape(gradient, position.shape)
+            return None
+        return join_columns(list(map(tf.convert_to_tensor, gradients)), 1)
 
-    def _log_prob(self, free: Nest) -> tf.Tensor:
-        chain_shape = tf.nest.flatten(free)[0].shape[:1]
+    def _log_prob(self, free: Nest, num_chains: int) -> tf.Tensor:
         try:
             value = tf.convert_to_tensor(self.model.log_prob(self._forward(free)))
         except (NotImplementedError, AttributeError) as error:
@@ -147,23 +118,33 @@ class Target:
                 f"The log density of `model` calls NumPy on a tensor, so it has no gradient. {_USE_TF}"
             ) from error
         except (ValueError, tf.errors.InvalidArgumentError) as error:
-            if not re.search(rf"\b{chain_shape[0]}\b", str(error)):
+            if not re.search(rf"\b{num_chains}\b", str(error)):
                 raise
             raise ValueError(
-                f"The shapes in `model` do not fit. {self._batch_advice()} The error was: {error}"
+                f"The shapes in `model` do not fit. {batch_advice(num_chains)} The error was: {error}"
             ) from error
-        if not value.shape.is_compatible_with(chain_shape):
+        if not value.shape.is_compatible_with([num_chains]):
             raise ValueError(
-                f"The log density of `model` has shape {value.shape} for {chain_shape[0]} chains, but must be one "
-                "value per chain. Sum over the other axes, as in `tf.reduce_sum(..., axis=-1)`. " + self._batch_advice()
+                f"The log density of `model` has shape {value.shape} for {num_chains} chains, but must be one value "
+                f"per chain. Sum over the other axes, as in `tf.reduce_sum(..., axis=-1)`. {batch_advice(num_chains)}"
             )
-        value = tf.ensure_shape(value, chain_shape)
+        value = tf.cast(tf.ensure_shape(value, [num_chains]), self.dtype)
         if self._bijector is None:
-            return tf.cast(value, self.dtype)
+            return value
         event_ndims = tf.nest.map_structure(lambda part: part.shape.rank - 1, free)
-        return tf.cast(value, self.dtype) + tf.cast(
-            self._bijector.forward_log_det_jacobian(free, event_ndims), self.dtype
-        )
+        return value + tf.cast(self._bijector.forward_log_det_jacobian(free, event_ndims), self.dtype)
+
+    def _free_like_the_model(self) -> Nest:
+        if (shapes := self.model.event_shapes()) is None:
+            raise ValueError(
+                "`start_points` is None, but the model does not give its shapes. Pass one start point for each "
+                "superchain, as an array or a nest of arrays of shape [num_superchains, ...]."
+            )
+        shape, dtype = tf.nest.pack_sequence_as(self.model.dtype, shapes), self.model.dtype
+        if self._bijector is not None:
+            shape, dtype = self._bijector.inverse_event_shape(shape), self._bijector.inverse_dtype(dtype)
+        parts = [tf.zeros([1, *s], d) for s, d in zip(tf.nest.flatten(shape), tf.nest.flatten(dtype), strict=True)]
+        return tf.nest.pack_sequence_as(dtype, parts)
 
     def _forward(self, free: Nest) -> Nest:
         return free if self._bijector is None else self._bijector.forward(free)
@@ -177,3 +158,16 @@ class Target:
                 f"{variable_names(state)}. Pass a nest of bijectors like the state."
             )
         return self._bijector.inverse(state)
+
+
+def finite_or_zero(gradient: tf.Tensor) -> tf.Tensor:
+    """HMC is valid with any force. So chains can enter a region of NaN gradient and show it, not all be turned back."""
+    return tf.where(tf.math.is_finite(gradient), gradient, tf.zeros_like(gradient))
+
+
+def batch_advice(num_chains: int) -> str:
+    return (
+        f"Here {num_chains} is the number of chains, which the model gets all at once along the first axis. Keep that "
+        "axis out of every sum and broadcast, as with `mu[:, None]`. For a joint distribution, use its `AutoBatched` "
+        "form, or wrap each part that has several values in `tfd.Sample` or `tfd.Independent`."
+    )

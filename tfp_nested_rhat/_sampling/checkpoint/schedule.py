@@ -1,6 +1,7 @@
 """When a run is saved, and which checkpoint the workers go on from."""
 
 import contextlib
+import dataclasses
 import os
 import time
 from collections.abc import Iterator
@@ -9,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from tfp_nested_rhat._replicas import Replicas
-from tfp_nested_rhat._sampling.checkpoint import mapping
+from tfp_nested_rhat._sampling.checkpoint import mapping, version_1
 from tfp_nested_rhat._sampling.checkpoint.folder import Folder
 from tfp_nested_rhat._sampling.checkpoint.formats import Saved
-from tfp_nested_rhat._sampling.ensemble import Ensemble
-from tfp_nested_rhat._sampling.run import Run, Stage
+from tfp_nested_rhat._sampling.run import Run
+from tfp_nested_rhat._sampling.stages import Stages
 
 # The wait between checkpoints is at least this many times what the last one took.
 _WAIT_PER_COST = 30
@@ -31,26 +32,45 @@ class Checkpoints:
     def seed(self) -> np.ndarray | None:
         return None if self._saved is None else np.array(self._saved.header["seed"], np.int32)
 
-    def restore(self, fresh: Run, ensemble: Ensemble) -> Run:
+    def restore(self, fresh: Run, stages: Stages) -> Run:
         """The saved run if there is one and it is further on, after making sure that `fresh` is the same run."""
         saved, self._saved = self._saved, None
         if saved is None:
             return fresh
-        further_on = saved.header["num_windows"] > fresh.num_windows
-        # A result that is resumed may go on with other options.
-        if difference := mapping.difference(saved, fresh, ensemble, compare_settings=further_on):
+        if difference := self._difference(saved, fresh, stages):
             raise ValueError(
                 f"`checkpoint_dir` {str(self._folder.path)!r} holds another run: {difference}. Nothing was "
                 "overwritten. Repeat the original call, or use another folder."
             )
-        if not further_on:
+        if saved.header["num_windows"] <= fresh.num_windows:
             return fresh
         self._last_number = saved.header["num_windows"]
-        return mapping.to_run(saved, fresh, ensemble)
+        return version_1.to_run(saved, fresh.origin, stages) if _is_version_1(saved) else mapping.to_run(saved)
+
+    def _difference(self, saved: Saved, fresh: Run, stages: Stages) -> str | None:
+        """What shows that `saved` is of another run, if anything does."""
+        ours = {"num_replicas": self._replicas.count, "seed": fresh.ensemble.seed.tolist()}
+        # A result that is resumed may go on with other options.
+        if saved.header["num_windows"] > fresh.num_windows:
+            ours = dataclasses.asdict(fresh.settings) | ours
+        for name, value in ours.items():
+            if (theirs := (saved.header | saved.header["settings"])[name]) != value:
+                return f"its `{name}` is {theirs}, and this one's is {value}"
+        if _is_version_1(saved):
+            layout, origins = version_1.layout(saved), list(version_1.origins(saved))
+        else:
+            run = mapping.to_run(saved)
+            layout, origins = run.layout, [run.origin]
+        # The model comes first, since default start points change with it.
+        for origin in origins:
+            if difference := stages.difference(layout, origin):
+                return difference
+        old, new = origins[0].points, fresh.origin.points
+        return None if old.shape == new.shape and np.allclose(old, new, 1e-5, 1e-5) else "its `start_points` differ"
 
     def save_if_due(self, run: Run) -> None:
         # Clocks differ, so workers vote.
-        if run.stage is Stage.DONE or self._replicas.share(time.monotonic() >= self._due).any():
+        if run.is_finished or self._replicas.share(time.monotonic() >= self._due).any():
             self.save(run)
 
     def save(self, run: Run) -> None:
@@ -80,6 +100,10 @@ class Checkpoints:
                 "the workers, or use another folder to start afresh."
             )
         return None
+
+
+def _is_version_1(saved: Saved) -> bool:
+    return saved.header["format_version"] == 1
 
 
 @contextlib.contextmanager

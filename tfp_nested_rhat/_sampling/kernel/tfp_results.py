@@ -7,9 +7,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat._internals import get_innermost
-
-# The energy error that Stan and TFP's NUTS call a divergence.
-DIVERGENCE = 1000.0
+from tfp_nested_rhat._sampling.kernel.hmc import DIVERGENCE
 
 
 def prepare(kernel: Any) -> tfp.mcmc.TransitionKernel:
@@ -92,11 +90,14 @@ def uses_gradient(results: Any) -> bool:
     return find(results, "grads_target_log_prob") is not None
 
 
+def check(results: Any) -> None:
+    if find(results, "target_log_prob") is None:
+        raise ValueError(f"`kernel` has results without a `target_log_prob`: {type(results).__name__}. Add that field.")
+
+
 def stats(results: Any) -> dict[str, tf.Tensor]:
     """What the last step did to each chain, under ArviZ's names."""
     log_prob = find(results, "target_log_prob")
-    if log_prob is None:
-        raise ValueError(f"`kernel` has results without a `target_log_prob`: {type(results).__name__}. Add that field.")
     log_ratio = find(results, "log_accept_ratio", default=tf.zeros_like(log_prob))
     gradient = uses_gradient(results)
     num_steps = find(results, "leapfrogs_taken", default=find(results, "num_leapfrog_steps", int(gradient)))

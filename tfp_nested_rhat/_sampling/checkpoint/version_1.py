@@ -1,0 +1,127 @@
+"""The migration of version 1, in which every chain ran from the start, and each replica saved its own."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from tfp_nested_rhat._sampling.checkpoint.formats import Saved
+from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
+from tfp_nested_rhat._sampling.kernel.custom import KernelResults
+from tfp_nested_rhat._sampling.kernel.metric import diagonal_metric
+from tfp_nested_rhat._sampling.kernel.tuning import Tuning
+from tfp_nested_rhat._sampling.meter import Meter
+from tfp_nested_rhat._sampling.observer import columns
+from tfp_nested_rhat._sampling.origin import NUM_PROBES, Origin
+from tfp_nested_rhat._sampling.run import Check, Drawing, Draws, Findings, Finished, Holding, Mixing, Phase, Run
+from tfp_nested_rhat._sampling.settings import Settings
+from tfp_nested_rhat._sampling.stages import Stages
+from tfp_nested_rhat._sampling.warmup.forgetting import Anchor
+
+_SCALE = "shards/0/kernel_results/scale"
+_STATS = ("acceptance_rate", "diverging", "n_steps", "step_size")
+
+
+def layout(saved: Saved) -> dict[str, str]:
+    """Only the default kernel has scales."""
+    arrays = {name.removeprefix("shards/0/"): x for name, x in saved.arrays.items()}
+    draw = {name: f"{x.dtype}{list(x.shape[1:])}" for name, x in arrays.items() if name.startswith("draw/")}
+    kernel = {name: f"{x.dtype}{list(x.shape)}" for name, x in arrays.items() if name.startswith("kernel_results/")}
+    return draw if _SCALE in saved.arrays else draw | kernel
+
+
+def origins(saved: Saved) -> Iterator[Origin]:
+    """What the checkpoint knows of its model: the log density at the starts, and gradients at the chains."""
+    arrays = saved.arrays
+    log_prob = arrays["origin/log_prob"][:, None]
+    yield Origin(arrays["origin/points"], log_prob, 1e-6 * (1 + np.abs(log_prob)))
+
+    # Another kernel than ChEES-HMC may hold gradients in coordinates of its own.
+    names = "\n".join(arrays)
+    found = re.search(r"^(shards/0/kernel_results/(inner_results/)+)max_trajectory_length$", names, re.MULTILINE)
+    if found is None or "/transformed_state" in names:
+        return
+    accepted = f"{found[1]}inner_results/accepted_results"
+    if (gradient := arrays.get(f"{accepted}/grads_target_log_prob/0")) is None:
+        return
+    values = np.column_stack([arrays[f"{accepted}/target_log_prob"], gradient])
+    if (chains := np.flatnonzero(np.isfinite(values).all(axis=1))).size:
+        chains = chains[:: max(1, chains.size // NUM_PROBES)][:NUM_PROBES]
+        # XLA's rounding was not measured. A hundredth of the usual gradient moves a posterior by as much of its width.
+        errors = np.broadcast_to(0.01 * np.abs(values[chains]).max(axis=0), values[chains].shape)
+        yield Origin(arrays["shards/0/position"][chains], values[chains], errors)
+
+
+def to_run(saved: Saved, origin: Origin, stages: Stages) -> Run:
+    """Draws stay as they are. A warmup goes on from the positions of its chains."""
+    header, settings = saved.header, Settings(**saved.header["settings"])
+    ensemble = _ensemble(saved, stages)
+    return Run(
+        settings,
+        stages.layout,
+        origin,
+        ensemble,
+        _phase(saved, stages, ensemble),
+        budget_from=(
+            header["warmup_limit"] - settings.warmup_budget,
+            ensemble.num_gradient_evals,
+            ensemble.total_gradient_evals,
+        ),
+        num_windows=header["num_windows"],
+        num_draw_steps=header["num_steps"] - header["num_warmup_steps"],
+        findings=Findings(confirmed=header["confirmed"], drifting=tuple(header["drifting"])),
+        history=tuple(Check(**check, num_chains=settings.num_chains) for check in header["history"]),
+        draws=_draws(saved, stages),
+    )
+
+
+def _gathered(saved: Saved, stages: Stages, pattern: str, names: list[str], axis: int = 0) -> list[np.ndarray]:
+    """Arrays of all replicas, joined along their chain `axis`."""
+    shards = range(len(stages.replicas.local_ids))
+    local = [[saved.arrays[pattern.format(i) + name].swapaxes(0, axis) for name in names] for i in shards]
+    return [x.swapaxes(0, axis) for x in stages.replicas.gather_arrays(local)]
+
+
+def _ensemble(saved: Saved, stages: Stages) -> Ensemble:
+    header, arrays = saved
+    names = ["position", "gradient_evals", "tally/divergences", "idle_steps", *(f"draw/stats/{x}" for x in _STATS)]
+    position, gradients, divergences, *latest = _gathered(saved, stages, "shards/{}/", names)
+    log_prob, gradient = Meter(stages.target)(position)
+    tuning: Tuning | KernelResults
+    if _SCALE in arrays:
+        step_size = float(arrays["shards/0/kernel_results/inner_results/new_step_size"])
+        longest = float(arrays["shards/0/kernel_results/inner_results/inner_results/max_trajectory_length"])
+        tuning = Tuning(diagonal_metric(arrays[_SCALE]), step_size, max(longest / 2, step_size))
+    else:
+        prefixes = [f"shards/{i}/kernel_results/" for i in range(len(stages.replicas.local_ids))]
+        results = ({n.removeprefix(p): x for n, x in arrays.items() if n.startswith(p)} for p in prefixes)
+        tuning, gradient = KernelResults(tuple(results), header["frozen_at"]), gradient[:, :0]
+    # Two gradients were spent at the start.
+    gradients = gradients + 2 * gradients.any()
+    counts = header["num_steps"], int(gradients.max()), int(gradients.sum()), int(divergences.sum())
+    return Ensemble(Chains(position, log_prob, gradient, *latest), tuning, np.array(header["seed"], np.int32), *counts)
+
+
+def _phase(saved: Saved, stages: Stages, ensemble: Ensemble) -> Phase:
+    header, anchor = saved.header, None
+    if header["settings"]["num_warmup_steps"] and (snapshot := saved.arrays.get("anchor")) is not None:
+        position = snapshot[:, :-1]
+        num_steps = header["history"][header["anchor_check"]]["num_steps"] if header["history"] else 0
+        anchor = Anchor.of(Chains.at(position, snapshot[:, -1], position), stages.kernel.axes(ensemble), num_steps)
+    steps_left = header["warmup_limit"] - header["num_warmup_steps"]
+    if header["stage"] == "ADAPTING":
+        return stages.warmup.begin(ensemble) if anchor is None else Mixing(anchor)
+    if header["stage"] == "SETTLING":
+        return Holding(steps_left if anchor else min(steps_left, header["num_steps"] // 5), anchor)
+    return Drawing(header["draws_wanted"], anchor) if header["stage"] == "DRAWING" else Finished()
+
+
+def _draws(saved: Saved, stages: Stages) -> Draws:
+    header, names = saved.header, list(stages.observe.layout())
+    if not header["num_draws"]:
+        return Draws()
+    # The last column is the log density.
+    moments = _gathered(saved, stages, "shards/{}/tally/moments/", ["origin", "offset", "spread"])
+    dtype = columns(stages.observe.like).dtype.as_numpy_dtype
+    blocks = (tuple(_gathered(saved, stages, f"draws/{b}/{{}}/", names, axis=1)) for b in range(header["num_blocks"]))
+    return Draws(header["num_draws"], tuple(x[:, :-1].astype(dtype) for x in moments), tuple(blocks))

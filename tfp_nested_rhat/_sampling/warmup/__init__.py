@@ -1,0 +1,1 @@
+"""The phases of warmup, and the rule that ends each."""
