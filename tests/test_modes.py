@@ -23,7 +23,11 @@ def two_modes(size):
 
     def run(log_mass, width, num_there, seed):
         rng, width = np.random.default_rng(seed), np.resize(np.float64(width), size)
-        for variable, value in (weight, log_mass), (scale, width), (loc, np.eye(size)[0] * 15 * (1 + width[0]) * size**0.25):
+        for variable, value in (
+            (weight, log_mass),
+            (scale, width),
+            (loc, np.eye(size)[0] * 15 * (1 + width[0]) * size**0.25),
+        ):
             variable.assign(value)
         starts = 2 * rng.normal(size=(16, size))
         starts[:num_there] = loc + width * starts[:num_there]

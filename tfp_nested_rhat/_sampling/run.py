@@ -55,6 +55,8 @@ class Mixing(NamedTuple):
     """All chains run until they have forgotten an anchor."""
 
     anchor: Anchor
+    step_size: float = 0.0
+    """The default kernel's, at the anchor."""
 
 
 class Holding(NamedTuple):

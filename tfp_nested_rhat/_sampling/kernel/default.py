@@ -6,7 +6,7 @@ from tfp_nested_rhat._replicas import Replicas
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
 from tfp_nested_rhat._sampling.kernel import tuning as rules
 from tfp_nested_rhat._sampling.kernel.metric import diagonal_metric
-from tfp_nested_rhat._sampling.kernel.transition import Transition
+from tfp_nested_rhat._sampling.kernel.transition import Step, Transition
 from tfp_nested_rhat._sampling.kernel.tuning import Tuning
 from tfp_nested_rhat._sampling.target import Target
 
@@ -23,17 +23,15 @@ class DefaultKernel:
 
     def advance(self, ensemble: Ensemble, num_steps: int, adapt: bool) -> Ensemble:
         for _ in range(num_steps):
-            metric, step_size, length, reach = ensemble.tuning
+            tuning = ensemble.tuning
             # Early trajectories are short, because the tuning that calls for long ones may still be wrong.
             most = min(4 + ensemble.num_steps, rules.MAX_LEAPFROG_STEPS)
-            size, count = rules.trajectory(length, step_size, ensemble.num_steps, most)
-            ensemble, step = self.transition(ensemble, metric, np.full(len(ensemble.chains.position), size), count)
+            size, count = rules.trajectory(tuning.length, tuning.step_size, ensemble.num_steps, most)
+            ensemble, step = self.transition(
+                ensemble, tuning.metric, np.full(len(ensemble.chains.position), size), count
+            )
             if adapt:
-                metric, reach = rules.next_metric(metric, step), rules.next_reach(reach, step)
-                length = rules.next_length(length, reach * rules.quarter_turn(metric, step.after.position))
-                ensemble = ensemble._replace(
-                    tuning=Tuning(metric, rules.next_step_size(step_size, step), length, reach)
-                )
+                ensemble = ensemble._replace(tuning=_retune(tuning, step, ensemble.num_steps))
         return ensemble
 
     def axes(self, ensemble: Ensemble) -> np.ndarray:
@@ -47,3 +45,14 @@ class DefaultKernel:
 
     def layout(self) -> dict[str, str]:
         return {}
+
+
+def _retune(tuning: Tuning, step: Step, num_steps: int) -> Tuning:
+    metric, reach = rules.next_metric(tuning.metric, step), rules.next_reach(tuning.reach, step)
+    age = 0 if tuning.branched_at is None else num_steps - tuning.branched_at
+    return tuning._replace(
+        metric=metric,
+        step_size=rules.next_step_size(tuning.step_size, step, age),
+        length=rules.next_length(tuning.length, reach * rules.quarter_turn(metric, step.after.position)),
+        reach=reach,
+    )

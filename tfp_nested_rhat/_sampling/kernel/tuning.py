@@ -11,6 +11,8 @@ from tfp_nested_rhat._sampling.kernel.transition import Step
 
 # Of the harmonic mean over chains, which one chain in a stiff region pulls far down.
 _TARGET_ACCEPT_PROB = 0.7
+# The chance of acceptance below which a chain has bounced, and how many may do so in the time that mixing takes.
+_BOUNCE, _MAX_BOUNCES = 1e-3, 4
 # Leapfrog is unstable at 2, in whitened coordinates.
 MAX_STEP_SIZE = 1.4
 MAX_LEAPFROG_STEPS = 1000
@@ -29,6 +31,7 @@ class Tuning(NamedTuple):
     """Of a typical trajectory."""
     reach: float = 1.0
     """The share of a quarter turn that walls leave room for."""
+    branched_at: int | None = None
 
 
 def trajectory(length: float, step_size: float, num_steps: int, most: int) -> tuple[float, int]:
@@ -41,7 +44,7 @@ def trajectory(length: float, step_size: float, num_steps: int, most: int) -> tu
 def quarter_turn(metric: Metric, position: np.ndarray) -> float:
     """The time in which a Gaussian as wide as the ensemble's widest direction forgets where it was."""
     position = _thin(position)
-    z = _clip_rows(metric.whiten(position - median(position)))
+    z = _clip_rows(metric.whiten(position - median(position)), 6)
     n, d = z.shape
     gram = (z.T @ z if d <= n else z @ z.T) / n
     # Sampling noise alone raises the largest eigenvalue by this factor.
@@ -60,13 +63,18 @@ def accept_probs(step: Step) -> np.ndarray:
     return np.where(np.isfinite(ratio), np.exp(np.minimum(ratio, 0)), 0)
 
 
-def next_step_size(step_size: float, step: Step) -> float:
+def next_step_size(step_size: float, step: Step, age: int) -> float:
+    """`age` counts the steps since the subchains branched, and is 0 before."""
     counted = np.isfinite(step.before.log_prob) & ~step.hit_wall
     if not counted.any():
         return step_size / 2
     # One rejection weighs as much as half of the chains. Less lets the step size outgrow stiff tails.
-    harmonic_mean = 1 / np.mean(1 / np.maximum(accept_probs(step)[counted], 2 / len(counted)))
-    factor, used = math.exp(0.7 * (harmonic_mean - _TARGET_ACCEPT_PROB)), float(step.after.step_size.max())
+    accept_prob, used = accept_probs(step)[counted], float(step.after.step_size.max())
+    factor = math.exp(0.7 * (1 / np.mean(1 / np.maximum(accept_prob, 2 / len(counted))) - _TARGET_ACCEPT_PROB))
+    if age:
+        # The mass that a region lacks is the rate at which chains bounce off it, times how long they would have stayed.
+        # So the longer mixing takes, as it does in a funnel, the fewer may bounce.
+        factor = min(factor, math.exp(0.15 * max(_MAX_BOUNCES / age - np.sum(accept_prob < _BOUNCE), -3)))
     # A short trajectory has smaller steps, whose success says nothing of larger ones.
     proposed = used * factor if factor < 1 else max(step_size, used * factor)
     return min(max(proposed, 1e-12), MAX_STEP_SIZE)
@@ -105,9 +113,9 @@ def _thin(x: np.ndarray) -> np.ndarray:
     return x[:: math.ceil(len(x) / _MAX_SECANTS)].astype(np.float64)
 
 
-def _clip_rows(x: np.ndarray) -> np.ndarray:
-    """So that no one chain outweighs the rest."""
+def _clip_rows(x: np.ndarray, most: float = 3) -> np.ndarray:
+    """To `most` times the usual length, so that no one chain outweighs the rest."""
     if not len(x):
         return x
     norms = np.linalg.norm(x, axis=1, keepdims=True)
-    return np.nan_to_num(x * np.minimum(1, 3 * median(norms) / norms))
+    return np.nan_to_num(x * np.minimum(1, most * median(norms) / norms))

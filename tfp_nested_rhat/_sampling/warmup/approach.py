@@ -130,7 +130,7 @@ def hopeless_depth(size: int) -> float:
 
 def shared_tuning(ensemble: Ensemble, step_size: np.ndarray) -> Ensemble:
     shared = min(float(np.sort(step_size)[len(step_size) // 4]), rules.MAX_STEP_SIZE)
-    return ensemble._replace(tuning=ensemble.tuning._replace(step_size=shared, length=_LENGTH))
+    return ensemble._replace(tuning=ensemble.tuning._replace(step_size=shared, length=_LENGTH, branched_at=None))
 
 
 def _deficit(chains: Chains) -> np.ndarray:

@@ -36,15 +36,13 @@ class Warmup:
 
     def begin(self, ensemble: Ensemble) -> Approaching | Mixing:
         """A user's kernel keeps a state that cannot be copied from chain to chain, so all its chains run throughout."""
-        return (
-            Approaching.begin(ensemble) if isinstance(self._kernel, DefaultKernel) else Mixing(self._anchor(ensemble))
-        )
+        return Approaching.begin(ensemble) if isinstance(self._kernel, DefaultKernel) else self._mixing(ensemble)
 
     def again(self, run: Run) -> Run:
         """Drops the draws, and goes back to where warmup left off."""
         run = run._replace(draws=Draws()).noting(confirmed=False, several_modes=False, bad_gradient=())
         if not run.findings.unsettled:
-            return run._replace(phase=Mixing(self._anchor(run.ensemble)))
+            return run._replace(phase=self._mixing(run.ensemble))
         pilots = run.ensemble.take(run.settings.thinning(self.num_pilots))
         return run._replace(ensemble=pilots, phase=self.begin(pilots)).noting(unsettled=False)
 
@@ -119,8 +117,9 @@ class Warmup:
             run = self._judge.note_bad_gradient(run)
         if not comparison.forgotten or run.history[-1].num_stuck_chains:
             return run
-        if comparison.drifted:
-            return run._replace(phase=Mixing(self._anchor(run.ensemble)))
+        # A step size that is still falling shows that chains are still finding narrower ground.
+        if comparison.drifted or self._step_size(run.ensemble) < phase.step_size / 2:
+            return run._replace(phase=self._mixing(run.ensemble))
         # The memory that was too small to measure falls several times over in half as long again, the draw included.
         num_steps = math.ceil((run.ensemble.num_steps - phase.anchor.num_steps) / 2) - 1
         return run._replace(phase=Holding(min(num_steps, run.steps_left))).noting(
@@ -139,7 +138,7 @@ class Warmup:
     def _mix_for_fixed_length(self, run: Run, anchor: Anchor) -> Run:
         if (num_steps := budget.for_pilots(run)) > 0:
             run = self._window(run, anchor, num_steps)[0]
-            return run._replace(phase=Mixing(self._anchor(run.ensemble))) if budget.for_pilots(run) == 0 else run
+            return run._replace(phase=self._mixing(run.ensemble)) if budget.for_pilots(run) == 0 else run
         if (num_steps := budget.for_tuning(run)) > 0:
             return self._window(run, anchor, num_steps)[0]
         return run._replace(phase=Holding(run.steps_left, anchor))
@@ -154,6 +153,12 @@ class Warmup:
 
     def _anchor(self, ensemble: Ensemble, num_distinct: int | None = None) -> Anchor:
         return Anchor.of(ensemble.chains, self._kernel.axes(ensemble), ensemble.num_steps, num_distinct)
+
+    def _mixing(self, ensemble: Ensemble, num_distinct: int | None = None) -> Mixing:
+        return Mixing(self._anchor(ensemble, num_distinct), self._step_size(ensemble))
+
+    def _step_size(self, ensemble: Ensemble) -> float:
+        return ensemble.tuning.step_size if isinstance(self._kernel, DefaultKernel) else 0.0
 
     def _settling(self, run: Run, began_at: int) -> Run:
         anchor = self._anchor(run.ensemble)
@@ -195,7 +200,8 @@ class Warmup:
     def _branch(self, run: Run) -> Run:
         num_pilots = len(run.ensemble.chains.position)
         ensemble = run.ensemble.take(run.settings.branching(num_pilots))
-        return run._replace(ensemble=ensemble, phase=Mixing(self._anchor(ensemble, num_pilots)))
+        ensemble = ensemble._replace(tuning=ensemble.tuning._replace(branched_at=ensemble.num_steps))
+        return run._replace(ensemble=ensemble, phase=self._mixing(ensemble, num_pilots))
 
     def _leave_unsettled(self, run: Run) -> Run:
         if run.survey:
