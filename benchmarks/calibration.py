@@ -100,11 +100,11 @@ def metropolis_on_cauchy(rng, n, shape, rho):
 def gap_alarms(draws, k):
     """How many quantities are called separated and isolated, each at the level of a model of one quantity."""
     d = draws.shape[-1]
-    evidence = _verdict._weigh(k, np.float64(1e-4), *_moments.of_draws(draws))
+    evidence = _verdict._weigh(_moments.of_draws(draws), k, np.float64(1e-4))
     level = _verdict._GAP_SHARE * (1 - (1 - ALPHA) ** 0.5)
-    moves = np.asarray(evidence.stddev) > 0
-    separated = moves & (evidence.separated_p_value < level).numpy()
-    return np.array([separated.sum(), np.sum(moves & ~separated & (evidence.isolated_p_value < level).numpy()), d])
+    moves = evidence.stddev > 0
+    separated = moves & (evidence.separated_p_value < level)
+    return np.array([separated.sum(), np.sum(moves & ~separated & (evidence.isolated_p_value < level)), d])
 
 
 def print_gap_alarms(rng):

@@ -1,8 +1,9 @@
-"""`nested_rhat` on stored float32 draws, against ArviZ and against one plain read."""
+"""`nested_rhat` on stored float32 draws, against ArviZ and against one plain read, and the first call of `diagnose`."""
 
 import numpy as np
+import tensorflow as tf
 from arviz_stats.base import array_stats
-from measure import extra_megabytes, side_by_side
+from measure import extra_megabytes, seconds, side_by_side
 
 import tfp_nested_rhat as nr
 
@@ -11,6 +12,11 @@ IDS = np.repeat(np.arange(16), 128)
 
 def main():
     rng = np.random.default_rng(0)
+    one_draw = rng.standard_normal((1, 2048, 10), dtype=np.float32)
+    print(f"TensorFlow's first tensor: {1e3 * seconds(lambda: tf.constant(0)):.1f} ms")
+    first, *later = (1e3 * seconds(lambda: nr.diagnose(one_draw, 16)) for _ in range(16))
+    print(f"diagnose on {list(one_draw.shape)}: first call {first:.1f} ms, later calls {np.median(later):.1f} ms")
+
     draws, longer, wider = (
         rng.standard_normal(shape, dtype=np.float32)
         for shape in [(100, 2048, 100), (1000, 2048, 100), (100, 2048, 1000)]

@@ -32,6 +32,17 @@ def assert_same_rhat(found, expected, rtol=1e-8):
     )
 
 
+def assert_same_tensors(found, expected, **tolerances):
+    """Two nests hold tensors of the same dtypes, shapes and values, none of which is NaN."""
+
+    def compare(x, y):
+        assert isinstance(x, tf.Tensor) and isinstance(y, tf.Tensor)
+        assert (x.dtype, x.shape) == (y.dtype, y.shape)
+        np.testing.assert_allclose(x, y, equal_nan=False, **tolerances)
+
+    tf.nest.map_structure(compare, found, expected)
+
+
 def fold(reducer, draws, state=None):
     """The reducer's state after `draws`, which may be a nest."""
     draws = tf.nest.map_structure(tf.convert_to_tensor, draws)

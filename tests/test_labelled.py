@@ -185,3 +185,23 @@ def test_the_reducer_takes_labels_only_if_they_agree_with_positions():
     for draw in (ARRAY[0].T, ARRAY[0].stack(run=["chain", "superchain"]).T, TABLE[DRAW == 0], ARRAY[0].to_dataset()):
         with pytest.raises(ValueError, match="read by position"):
             reducer.one_step(draw, state)
+
+
+@pytest.mark.parametrize(
+    ("draw", "k", "message"),
+    [
+        (ARRAY[0], K, "'chain' would pass for quantities"),
+        (ARRAY[0], 2, "independent_chain_ndims=2"),
+        (ARRAY[0].variable, K, "independent_chain_ndims=2"),
+        (ARRAY[0].rename(chain="subchain"), K, "independent_chain_ndims=2"),
+        (ARRAY[0].variable.T, K, "read by position"),
+        (FLAT[0], 3, "cuts across the 4 superchains"),
+        (GROUPED[DRAW == 0].set_index("superchain")[["a", "b"]], 6, "cuts across the 4 superchains"),
+    ],
+)
+def test_the_reducer_refuses_labels_that_contradict_its_settings(draw, k, message):
+    reducer = nr.NestedRhatReducer(k)
+    with pytest.raises(ValueError, match=message):
+        reducer.initialize({"x": draw})
+    with pytest.raises(ValueError, match=message):
+        reducer.one_step(draw, reducer.initialize(DRAWS[0]))

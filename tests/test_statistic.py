@@ -1,6 +1,7 @@
 """Stored and streamed nested R-hat against an oracle and against peers."""
 
 import collections
+import functools
 import json
 import tracemalloc
 
@@ -151,14 +152,26 @@ def test_sizes_unknown_at_trace_time(rhat, jit_compile):
         traced(np.zeros([2, 7, 2]))
 
 
-@pytest.mark.parametrize("shape", [(100, 1024, 100), (2000, 4, 2000)])
-def test_large_arrays_are_not_copied(shape):
-    draws = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+def peak_bytes(fn):
+    """The most that NumPy holds for `fn`, and the most that TensorFlow does."""
+    tf.config.experimental.reset_memory_stats("CPU:0")
+    before = tf.config.experimental.get_memory_info("CPU:0")["current"]
     tracemalloc.start()
-    found = nr.nested_rhat(draws, 4)
-    peak = tracemalloc.get_traced_memory()[1]
+    fn()
+    in_numpy = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < draws.nbytes / 3
+    return in_numpy + tf.config.experimental.get_memory_info("CPU:0")["peak"] - before
+
+
+@pytest.mark.parametrize("convert", [np.asarray, tf.constant])
+@pytest.mark.parametrize("shape", [(100, 1024, 100), (2000, 4, 2000)])
+def test_large_arrays_are_not_copied(shape, convert):
+    draws = np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+    for copy in (np.array, tf.constant):
+        assert peak_bytes(functools.partial(copy, draws)) >= draws.nbytes
+    given = convert(draws)
+    assert peak_bytes(lambda: nr.nested_rhat(given, 4)) < draws.nbytes / 3
+    found = nr.nested_rhat(given, 4)
     assert_same_rhat(found, oracle(draws, 4), rtol=1e-3)
 
 

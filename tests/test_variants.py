@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from arviz_stats.base import array_stats
-from helpers import assert_same_rhat, disagreeing_draws, oracle
+from helpers import assert_same_rhat, assert_same_tensors, disagreeing_draws, oracle
 from scipy import optimize, stats
 
 import tfp_nested_rhat as nr
@@ -24,7 +24,10 @@ def test_matches_arviz(method, n, m, dtype):
     draws[0, 0, 4] = np.inf
     ids = np.random.default_rng(0).permutation(np.repeat(np.arange(4), m))
     expected = array_stats.rhat_nested(draws, ids, method=method, chain_axis=1, draw_axis=0)
-    assert_same_rhat(nr.nested_rhat(draws, superchain_ids=ids, method=method), expected, rtol=1e-4)
+    found, defined = nr.nested_rhat(draws, superchain_ids=ids, method=method).numpy(), ~np.isnan(expected)
+    assert defined[[0, 1, 5]].all()
+    np.testing.assert_array_equal(np.isnan(found), ~defined)
+    assert_same_rhat(found[defined], expected[defined], rtol=1e-4)
 
 
 @pytest.mark.parametrize("n", [1, 2, 3])
@@ -53,7 +56,7 @@ def test_variants_in_graphs(jit_compile):
 
     traced = tf.function(variants, [tf.TensorSpec([None, None, 2], tf.float64)], jit_compile=jit_compile)
     draws = disagreeing_draws(5, 4, 8, [2]).round(1)
-    tf.nest.map_structure(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-5), traced(draws), variants(draws))
+    assert_same_tensors(traced(draws), variants(draws), rtol=1e-5)
 
 
 def test_many_quantities_are_ranked_in_blocks():

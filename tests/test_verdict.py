@@ -1,12 +1,9 @@
 """The verdict's error rates, its special cases and its report."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import assert_same_rhat, disagreeing_draws, fold, oracle
+from helpers import assert_same_rhat, assert_same_tensors, disagreeing_draws, fold, oracle
 from scipy import special, stats
 
 import tfp_nested_rhat as nr
@@ -41,10 +38,17 @@ def assert_rate_within(events, low, high):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("k", "m", "n", "d"), [(4, 8, 1, 20_000), (16, 8, 10, 3000), (128, 8, 1, 1500)])
 def test_p_values_are_valid_into_the_tail(kind, k, m, n, d):
-    found = nr.diagnose(KINDS[kind](converged_draws(n, k * m, d)), k)
-    for level in (0.05, 0.005, 0.0002):
-        assert_rate_at_most(found.p_value < level, 1.2 * level)
-        assert_rate_at_most(found.spread_p_value < level, 1.2 * level)
+    draws = KINDS[kind](converged_draws(n, k * m, d))
+    found, varies = nr.diagnose(draws, k), np.any(draws != draws[0, 0], axis=(0, 1))
+    for p_value in (found.p_value.numpy(), found.spread_p_value.numpy()):
+        np.testing.assert_array_equal(np.isfinite(p_value), varies)
+        for level in (0.05, 0.005, 0.0002):
+            assert_rate_at_most(p_value[varies] < level, 1.2 * level)
+        # A p-value that is never small would be valid too. Without ties the test is near exact; with them, cautious.
+        if kind in ("count", "rare"):
+            assert np.any(p_value < 0.5)
+        else:
+            assert_rate_within(p_value < 0.05, 0.8 * 0.05, 1.2 * 0.05)
     assert np.all(found.status <= Status.LOCATION)
 
 
@@ -100,7 +104,9 @@ def test_one_distant_superchain_fails(k, m, d):
 def test_a_rare_event_confined_to_one_superchain_fails():
     draws = np.zeros([1, 2048], bool)
     draws[0, :12] = True
-    assert not nr.diagnose(draws, 16).converged
+    found = nr.diagnose(draws, 16)
+    assert found.reason == Status.LOCATION
+    assert found.p_value < found.p_value_cutoff.numpy()
 
 
 @pytest.mark.parametrize(("k", "m", "n"), [(4, 8, 1), (4, 32, 10), (16, 32, 1)])
@@ -140,7 +146,7 @@ def test_streamed_equals_stored(mode):
     for found in both(draws):
         assert isinstance(found, nr.Diagnosis)
         assert found.rhat["a"].dtype == tf.float32
-        tf.nest.map_structure(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-3, atol=1e-6), found, expected)
+        assert_same_tensors(found, expected, rtol=1e-3, atol=1e-6)
 
 
 def with_value(draws, index, value):
@@ -269,20 +275,3 @@ def test_honest_slow_chains_raise_no_alarm(rho):
 
 def test_short_chains_need_not_cross_between_modes():
     assert nr.diagnose(in_modes(converged_draws(10, 64, 1), (32, 32)), 4, alpha=1e-3).status == Status.OK
-
-
-def test_worker_threads_keep_the_callers_device():
-    code = """
-import tensorflow as tf
-from tfp_nested_rhat import _graphs
-cpu = tf.config.list_physical_devices("CPU")[0]
-tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-def double(x):
-    y = 2 * x
-    print(y.device[-5:] + "\\n", end="")
-    return y
-with tf.device("CPU:1"):
-    _graphs.map_columns(double, tf.ones([_graphs._BLOCK_SIZE, 3]))
-"""
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
-    assert done.stdout.split() == ["CPU:1"] * 3, done.stderr[-3000:]

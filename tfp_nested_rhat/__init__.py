@@ -10,16 +10,19 @@ from typing import TYPE_CHECKING
 
 from tfp_nested_rhat._diagnosis import Diagnosis, NotConvergedError
 from tfp_nested_rhat._kernels import chees_hmc
-from tfp_nested_rhat._local import local_nested_rhat
-from tfp_nested_rhat._multivariate import multivariate_nested_rhat
 from tfp_nested_rhat._reducer import NestedRhatReducer
 from tfp_nested_rhat._sampling.result import ConvergenceWarning, Result
 from tfp_nested_rhat._sampling.sampler import Sampler, sample
 from tfp_nested_rhat._statistic import nested_rhat_threshold
 from tfp_nested_rhat._status import Status
-from tfp_nested_rhat._stored import diagnose, nested_rhat
-from tfp_nested_rhat._superchains import init_superchains
 from tfp_nested_rhat._tensorboard import tensorboard_callback
+from tfp_nested_rhat._tensorflow_api import (
+    diagnose,
+    init_superchains,
+    local_nested_rhat,
+    multivariate_nested_rhat,
+    nested_rhat,
+)
 
 if TYPE_CHECKING:
     from tfp_nested_rhat import plots as plots

@@ -5,11 +5,10 @@ docs/calibration.md explains each part, and measures the error rates.
 
 from typing import Any
 
-import tensorflow as tf
-import tensorflow_probability as tfp
+import numpy as np
 
 from tfp_nested_rhat import _moments, _ranks, _statistic
-from tfp_nested_rhat._nests import shape_of
+from tfp_nested_rhat._backends import Array, backend_of, quietly
 
 # The share of the error rate spent on one superchain that stands apart from many.
 _OUTLIER_SHARE = 0.02
@@ -17,84 +16,91 @@ _OUTLIER_SHARE = 0.02
 _RAW_PENALTY = 1e3
 
 
-def p_value(values: tf.Tensor, tolerance: tf.Tensor, order: tf.Tensor | None = None) -> tf.Tensor:
+@quietly
+def p_value(values: Array, tolerance: Array, order: Array | None = None) -> Array:
     """Tests "the scaled nonstationary variance is at most `tolerance`" on float64 `[K, M, d]` values.
 
     `order` is the `[d, K * M]` order that sorts the chains, if that is known already.
     """
-    num_superchains, num_subchains, num_quantities = shape_of(values)
-    k, m = tf.cast(num_superchains, tf.float64), tf.cast(num_subchains, tf.float64)
+    xp = backend_of(values)
+    num_superchains, num_subchains, num_quantities = xp.shape(values)
+    k, m = xp.astype(num_superchains, np.float64), xp.astype(num_subchains, np.float64)
     allowance = 1 + m * tolerance
 
-    rows = tf.transpose(tf.reshape(values, [num_superchains * num_subchains, num_quantities]))
-    scores = _ranks.normal_scores(_ranks.without_nans(rows), order)
-    squares = _squared_deviations(tf.reshape(scores, [num_quantities, num_superchains, num_subchains]))
-    explained = tf.minimum(tf.reduce_mean(squares, axis=1), 1)
+    scores = _ranks.normal_scores(_ranks.as_rows(values), order)
+    squares = _squared_deviations(xp.reshape(scores, [num_quantities, num_superchains, num_subchains]))
+    explained = xp.minimum(xp.mean(squares, axis=1), 1)
     overall = f_tail(explained / (1 - explained) * k * (m - 1) / (k - 1) / allowance, k, m)
-    largest = tf.reduce_max(squares, axis=1) * (k * m - 1) / (k - 1) / allowance
-    outlier = tf.minimum(k * tf.math.erfc(tf.sqrt(largest / 2)), 1)
-    ranked = tf.minimum(any_of(overall, 1 / (1 - _OUTLIER_SHARE)), any_of(outlier, 1 / _OUTLIER_SHARE))
+    largest = xp.max(squares, axis=1) * (k * m - 1) / (k - 1) / allowance
+    outlier = xp.minimum(k * xp.erfc(xp.sqrt(largest / 2)), 1)
+    ranked = xp.minimum(any_of(overall, 1 / (1 - _OUTLIER_SHARE)), any_of(outlier, 1 / _OUTLIER_SHARE))
 
     # Ranks cannot tell "above the others" from "far above", which matters when there are few chains.
     values, num_replaced = _without_wild_chain(values, m)
-    raw = f_ratio(_statistic.variances(values / _moments.unit_of(values, [0, 1]), tf.zeros_like(values[:1, :1])), m)
+    raw = f_ratio(_statistic.variances(values / _moments.unit_of(values, (0, 1)), xp.zeros_like(values[:1, :1])), m)
     # A replaced chain takes one degree of freedom with it, and its share of its superchain's weight.
     m_left = m - num_replaced / k
-    raw *= (m_left - 1) / (m - 1) * (m - num_replaced) / m
+    raw = raw * ((m_left - 1) / (m - 1) * (m - num_replaced) / m)
     gross = raw > allowance + m
-    return tf.where(gross, tf.minimum(ranked, _RAW_PENALTY * f_tail(raw / allowance, k, m_left)), ranked)
+    return xp.where(gross, xp.minimum(ranked, _RAW_PENALTY * f_tail(raw / allowance, k, m_left)), ranked)
 
 
-def _without_wild_chain(values: tf.Tensor, m: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def _without_wild_chain(values: Array, m: Array) -> tuple[Array, Array]:
     """Gives a chain that is over twice as large as any other, and would swamp them, the mean of its siblings."""
-    size = tf.abs(values)
-    large = size >= tf.reduce_max(size, [0, 1]) / 2
-    alone = tf.math.count_nonzero(large, [0, 1], dtype=tf.int32) == 1
+    xp = backend_of(values)
+    size = abs(values)
+    large = size >= xp.max(size, (0, 1)) / 2
+    alone = xp.count_nonzero(large, (0, 1)) == 1
     wild = large & alone
-    siblings = tf.reduce_sum(tf.where(wild, tf.constant(0, tf.float64), values), axis=1, keepdims=True) / (m - 1)
-    return tf.where(wild, siblings, values), tf.cast(alone, tf.float64)
+    siblings = xp.sum(xp.where(wild, 0, values), axis=1, keepdims=True) / (m - 1)
+    return xp.where(wild, siblings, values), xp.astype(alone, np.float64)
 
 
-def _squared_deviations(scores: tf.Tensor) -> tf.Tensor:
+def _squared_deviations(scores: Array) -> Array:
     """Each superchain's squared distance from the rest, in standard deviations: `[d, K, M]` to `[d, K]`.
 
     Ties leave scores skewed, and sums of rare events have Poisson tails. Bennett's function, fitted to the third
     and fourth cumulants, shrinks a distance to its Gaussian equivalent. Without ties it changes nothing.
     """
-    axes = [1, 2]
-    scores -= scores[:, :1, :1]
-    scores -= tf.reduce_mean(scores, axes, keepdims=True)
-    z = tf.math.divide_no_nan(scores, tf.sqrt(tf.reduce_mean(tf.square(scores), axes, keepdims=True)))
-    square = tf.square(z)
-    skewness, kurtosis = tf.reduce_mean(square * z, axes), tf.reduce_mean(square * square, axes) - 3
-    jump = tf.sqrt(tf.maximum(tf.square(skewness), kurtosis))
-    distance = tf.abs(tf.reduce_mean(z, axis=2))
+    xp, axes = backend_of(scores), (1, 2)
+    scores = scores - scores[:, :1, :1]
+    scores = scores - xp.mean(scores, axes, keepdims=True)
+    z = xp.divide_no_nan(scores, xp.sqrt(xp.mean(xp.square(scores), axes, keepdims=True)))
+    square = xp.square(z)
+    skewness, kurtosis = xp.mean(square * z, axes), xp.mean(square * square, axes) - 3
+    jump = xp.sqrt(xp.maximum(xp.square(skewness), kurtosis))
+    distance = abs(xp.mean(z, axis=2))
     t = distance * jump[:, None]
-    shrinkage = tf.where(t < 1e-4, 1 - t / 3, 2 * ((1 + t) * tf.math.log1p(t) - t) / tf.square(t))
-    return shrinkage * tf.square(distance)
+    shrinkage = xp.where(t < 1e-4, 1 - t / 3, 2 * ((1 + t) * xp.log1p(t) - t) / xp.square(t))
+    return shrinkage * xp.square(distance)
 
 
-def f_ratio(variances: _statistic.Variances, m: tf.Tensor) -> tf.Tensor:
+def f_ratio(variances: _statistic.Variances, m: Array) -> Array:
     """Follows F(K - 1, K (M - 1)) for converged chains with Gaussian means."""
     return m * variances.between_superchains / variances.between_chains
 
 
-def f_tail(f: tf.Tensor, k: tf.Tensor, m: tf.Tensor) -> tf.Tensor:
+@quietly
+def f_tail(f: Array, k: Array, m: Array) -> Array:
     """The chance that `f_ratio` exceeds `f`."""
     between, within = _degrees_of_freedom(k, m)
-    return tf.math.betainc(within / 2, between / 2, within / (within + between * f))
+    return backend_of(f, k, m).betainc(within / 2, between / 2, within / (within + between * f))
 
 
-def f_quantile(probability: Any, k: tf.Tensor, m: tf.Tensor) -> tf.Tensor:
+@quietly
+def f_quantile(probability: Any, k: Array, m: Array) -> Array:
     between, within = _degrees_of_freedom(k, m)
-    share = tfp.math.betaincinv(between / 2, within / 2, tf.convert_to_tensor(probability, tf.float64))
+    xp = backend_of(probability, k, m)
+    share = xp.betaincinv(between / 2, within / 2, xp.astype(probability, np.float64))
     return within / between * share / (1 - share)
 
 
-def _degrees_of_freedom(k: tf.Tensor, m: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    return k - 1, tf.maximum(k * (m - 1), 1)
+def _degrees_of_freedom(k: Array, m: Array) -> tuple[Array, Array]:
+    return k - 1, backend_of(k, m).maximum(k * (m - 1), 1)
 
 
-def any_of(p: tf.Tensor, num_tests: Any) -> tf.Tensor:
+@quietly
+def any_of(p: Array, num_tests: Any) -> Array:
     """Sidak's correction: the chance that any of `num_tests` tests gives a p-value as small as `p`."""
-    return -tf.math.expm1(num_tests * tf.math.log1p(-p))
+    xp = backend_of(p, num_tests)
+    return -xp.expm1(num_tests * xp.log1p(-p))

@@ -7,19 +7,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
+
+from tfp_nested_rhat._backends import Array, backend_of
+from tfp_nested_rhat._nests import on_host
 
 
 def check_count(value: Any, name: str, minimum: int, remedy: str = "") -> Any:
-    """Returns `value` as an `int`, or as an int32 tensor if it is unknown at trace time."""
+    """Returns `value` as an `int`, or as an int32 array if it is unknown at trace time."""
     message = f"`{name}` must be an integer of at least {minimum}, but is {{}}. {remedy}".strip()
-    known = _static(value)
-    if tf.is_tensor(value) and known is None:
-        value = tf.convert_to_tensor(value)
-        if not value.dtype.is_integer:
+    xp, known = backend_of(value), static_value(value)
+    if xp.owns(value) and known is None:
+        value = xp.asarray(value)
+        if xp.dtype(value).kind not in "iu":
             raise ValueError(message.format(value))
         require(value >= minimum, message, value)
-        return tf.cast(value, tf.int32)
+        return xp.astype(value, np.int32)
     if isinstance(known, np.ndarray) and known.ndim == 0:
         known = known.item()
     if isinstance(known, bool) or not isinstance(known, numbers.Integral) or int(known) < minimum:
@@ -33,8 +35,8 @@ def check_amount(value: Any, name: str) -> float:
     return float(value)
 
 
-def check_tolerance(tolerance: Any) -> tf.Tensor:
-    value = _as_float64(tolerance, "tolerance")
+def check_tolerance(tolerance: Any) -> Array:
+    value = _as_float(tolerance, "tolerance")
     require(
         (tolerance >= 0) & (tolerance <= 1),
         "`tolerance` is a share of one chain's variance, from 0 to 1, but is {}. The usual value is 1e-4.",
@@ -43,8 +45,8 @@ def check_tolerance(tolerance: Any) -> tf.Tensor:
     return value
 
 
-def check_alpha(alpha: Any) -> tf.Tensor:
-    value = _as_float64(alpha, "alpha")
+def check_alpha(alpha: Any) -> Array:
+    value = _as_float(alpha, "alpha")
     require(
         (alpha > 0) & (alpha < 1),
         "`alpha` is the chance of a false alarm, strictly between 0 and 1, but is {}. The usual value is 0.05.",
@@ -53,10 +55,11 @@ def check_alpha(alpha: Any) -> tf.Tensor:
     return value
 
 
-def _as_float64(value: Any, name: str) -> tf.Tensor:
+def _as_float(value: Any, name: str) -> Array:
     if not (isinstance(value, numbers.Real) or tuple(getattr(value, "shape", [1])) == ()):
         raise ValueError(f"`{name}` must be one number, but is {value!r}.")
-    return tf.cast(value, tf.float64) if tf.is_tensor(value) else tf.constant(float(value), tf.float64)
+    xp = backend_of(value)
+    return on_host(xp.astype(value, xp.widest_float()))
 
 
 def sole_parameter(fn: Callable[..., Any]) -> str | None:
@@ -74,12 +77,13 @@ def require(condition: Any, message: str, *values: Any) -> None:
 
     `values` fill the braces of `message`.
     """
-    known = _static(condition)
+    known = static_value(condition)
     if known is None:
-        tf.debugging.Assert(condition, [message.replace("{}", "(shown below)"), *values])
+        backend_of(condition).assert_that(condition, message.replace("{}", "(shown below)"), values)
     elif not known:
-        raise ValueError(message.format(*map(_static, values)))
+        raise ValueError(message.format(*map(static_value, values)))
 
 
-def _static(value: Any) -> Any:
-    return tf.get_static_value(value) if tf.is_tensor(value) else value
+def static_value(value: Any) -> Any:
+    """`value` as Python or NumPy holds it, or None if it is unknown at trace time."""
+    return backend_of(value).static_value(value)

@@ -4,12 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from tfp_nested_rhat import _labelled, _moments, _superchains
-from tfp_nested_rhat._arguments import check_count, require
+from tfp_nested_rhat._arguments import check_count, require, static_value
+from tfp_nested_rhat._backends import Array, backend_of, numpy_backend
 from tfp_nested_rhat._labels import Labelled
-from tfp_nested_rhat._nests import Array, Nest, map_parts
+from tfp_nested_rhat._nests import Nest, flatten, map_parts, map_structure, on_host
 from tfp_nested_rhat._status import Status
 
 
@@ -19,29 +19,23 @@ class Draws(NamedTuple):
     values: Nest
     """Arrays of shape `[N, chain axes..., ...]`, not copied."""
     chain_ndims: int
-    order: tf.Tensor | None
+    order: Array | None
     """The order of chains that makes each superchain contiguous, if they are not so already."""
     num_superchains: Any
     run_status: Status
 
-    def group(self, x: tf.Tensor, axis: int) -> tf.Tensor:
+    def group(self, x: Array, axis: int) -> Array:
         """Makes the chain axes of `x`, which start at `axis`, one axis in superchain order."""
         x = _superchains.merge_axes(x, axis, self.chain_ndims)
-        return x if self.order is None else tf.gather(x, self.order, axis=axis)
+        return x if self.order is None else backend_of(x, self.order).take(x, self.order, axis=axis)
 
-    def tensors(self) -> Nest:
-        """Float tensors of shape `[N, K * M, ...]`."""
-
-        def convert(x: Array) -> tf.Tensor:
-            dtype = _moments.working_dtype(x.dtype)
-            x = x.astype(dtype.as_numpy_dtype, copy=False) if isinstance(x, np.ndarray) else tf.cast(x, dtype)
-            return self.group(tf.convert_to_tensor(x), 1)
-
-        return tf.nest.map_structure(convert, self.values)
+    def floats(self) -> Nest:
+        """Float arrays of shape `[N, K * M, ...]`."""
+        return map_structure(lambda x: self.group(_moments.as_float(x), 1), self.values)
 
     def moments(self) -> _moments.Moments:
         count, *fields = _moments.of_draws(self.values)
-        return _moments.Moments(count, *tf.nest.map_structure(lambda x: self.group(x, 0), fields))
+        return _moments.Moments(count, *map_structure(lambda x: self.group(x, 0), fields))
 
 
 def read_draws(
@@ -59,9 +53,9 @@ def read_draws(
         return x if isinstance(x, dict | Labelled) else _as_array(x)
 
     chains_states = map_parts(read, chains_states)
-    parts = tf.nest.flatten(chains_states)
+    parts = flatten(chains_states)
     chain_ndims = _labelled.chain_ndims(parts, chain_ndims)
-    values = tf.nest.map_structure(lambda x: _order_axes(x, draw_axis, chain_axis, chain_ndims), chains_states)
+    values = map_structure(lambda x: _order_axes(x, draw_axis, chain_axis, chain_ndims), chains_states)
     num_draws, *chain_shape = _superchains.common_shape(values, "chains_states", ["draws"] + ["chains"] * chain_ndims)
     require(num_draws > 0, "`chains_states` has {} draws per chain. Pass at least one.", num_draws)
     if labelled := _labelled.grouping(parts):
@@ -103,7 +97,7 @@ def _reconcile(labelled: Labelled, num_superchains: Any, superchain_ids: Any) ->
     own = _superchains.number_labels(labelled.superchains)
     num_labels = own.max(initial=-1) + 1
     if superchain_ids is not None:
-        ids = tf.get_static_value(superchain_ids) if tf.is_tensor(superchain_ids) else superchain_ids
+        ids = static_value(superchain_ids)
         if not np.array_equal(_superchains.number_labels(ids), own):
             raise ValueError(
                 "`superchain_ids` groups the chains otherwise than the 'superchain' labels of `chains_states` do. "
@@ -111,9 +105,7 @@ def _reconcile(labelled: Labelled, num_superchains: Any, superchain_ids: Any) ->
             )
     if num_superchains is None or (k := _superchains.check_num_superchains(num_superchains)) == num_labels:
         return None, own
-    # Whole superchains may be split or joined. Groups that cut across them would agree whatever the chains did.
-    overlaps = set(zip(own, np.arange(len(own)) * int(k) // len(own), strict=True))
-    if labelled.can_regroup and len(overlaps) == max(k, num_labels):
+    if labelled.can_regroup and not _labelled.cuts_across(own, int(k)):
         return k, None
     raise ValueError(
         f"`num_superchains` is {k}, but the 'superchain' labels of `chains_states` name {num_labels} superchains. "
@@ -122,11 +114,9 @@ def _reconcile(labelled: Labelled, num_superchains: Any, superchain_ids: Any) ->
 
 
 def _as_array(x: Any) -> Array:
-    """A NumPy view of whatever is in host memory already, and otherwise a tensor."""
-    if tf.is_tensor(x):
-        x = tf.convert_to_tensor(x)
-        if tf.is_symbolic_tensor(x) or "CPU" not in x.device:
-            return x
+    """A NumPy view of whatever NumPy can work on, and otherwise the framework's array."""
+    if backend_of(x) is not numpy_backend and backend_of(viewed := on_host(x)) is not numpy_backend:
+        return viewed
     if np.ma.is_masked(x):
         return x.astype(np.result_type(x.dtype, np.float32)).filled(np.nan)
     array = np.asarray(x)
@@ -155,4 +145,4 @@ def _order_axes(x: Any, draw_axis: int | None, chain_axis: int | None, chain_ndi
             axes.remove(axis)
     except (IndexError, StopIteration, TypeError, ValueError):
         raise ValueError(f"{given} must be different axes of `chains_states`, of shape {x.shape}.") from None
-    return (np.transpose if isinstance(x, np.ndarray) else tf.transpose)(x, draw + chains + axes)
+    return backend_of(x).transpose(x, draw + chains + axes)

@@ -1,29 +1,27 @@
 """A diagnosis as a table or as JSON."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tfp_nested_rhat import _report
 from tfp_nested_rhat._extras import import_extra
+from tfp_nested_rhat._findings import Findings
 from tfp_nested_rhat._nests import quantity_names
 from tfp_nested_rhat._status import Status
 
-if TYPE_CHECKING:
-    from tfp_nested_rhat._diagnosis import Diagnosis
 
-
-def _table(diagnosis: "Diagnosis") -> dict[str, Any]:
+def _table(diagnosis: Findings) -> dict[str, Any]:
     table: dict[str, Any] = {"name": quantity_names(diagnosis.rhat), **_report.columns(diagnosis)}
     return table | {"status": [Status(code).name for code in table["status"]]}
 
 
-def to_pandas(diagnosis: "Diagnosis") -> Any:
+def to_pandas(diagnosis: Findings) -> Any:
     return import_extra("pandas", "pandas").DataFrame(_table(diagnosis)).set_index("name")
 
 
-def to_json(diagnosis: "Diagnosis") -> str:
+def to_json(diagnosis: Findings) -> str:
     def plain(x: Any) -> Any:
         x = x if isinstance(x, str) else np.asarray(x).item()
         return None if isinstance(x, float) and not np.isfinite(x) else x

@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.eager.polymorphic_function import polymorphic_function
-from tensorflow.python.ops import control_flow_util
+from tensorflow.python.ops import control_flow_util, gradients_util
 from tensorflow_probability.python import distributions
 from tensorflow_probability.python.distributions import distribution
 from tensorflow_probability.python.internal import unnest
@@ -28,6 +28,11 @@ def subgraphs(op: tf.Operation) -> list[Any]:
 
 def in_xla() -> bool:
     return control_flow_util.GraphOrParentsInXlaContext(tf.compat.v1.get_default_graph())
+
+
+def is_watched(x: tf.Tensor) -> bool:
+    """Whether a gradient tape or a forward accumulator would record an op on this eager tensor."""
+    return gradients_util.PossibleTapeGradientTypes([x]) != gradients_util.POSSIBLE_GRADIENT_TYPES_NONE
 
 
 def with_autograph(fn: Callable[..., Any]) -> Callable[..., Any]:

@@ -119,17 +119,12 @@ def check_positions(x: Any) -> Any:
     problem = None
     if is_collection(x):
         problem = f"is a whole {type(x).__name__}"
-    elif _tables.is_table(x):
-        if columns := _tables.label_columns(x):
-            problem = f"has the columns {columns}, which would pass for quantities"
-        elif SUPERCHAIN in x.index.names and _interleaved(x.index.get_level_values(SUPERCHAIN)):
-            problem = "has its superchains interleaved"
-    elif is_instance(x, "xarray", "DataArray"):
-        leading = tuple(dim for dim in (SUPERCHAIN, CHAIN, _SUBCHAIN) if dim in x.dims)
-        if x.dims[: len(leading)] != leading:
-            problem = f"has the dimensions {x.dims}"
-        elif SUPERCHAIN in x.coords and _interleaved(x[SUPERCHAIN]):
-            problem = "has its superchains interleaved"
+    elif _tables.is_table(x) and (columns := _tables.label_columns(x)):
+        problem = f"has the columns {columns}, which would pass for quantities"
+    elif (leading := _chain_dims(x)) and x.dims[: len(leading)] != leading:
+        problem = f"has the dimensions {x.dims}"
+    elif _interleaved(_superchain_labels(x)):
+        problem = "has its superchains interleaved"
     if problem:
         raise ValueError(
             f"A state is read by position, with its chains first and those of each superchain together, but this one "
@@ -138,8 +133,43 @@ def check_positions(x: Any) -> Any:
     return x
 
 
-def _interleaved(superchains: Any) -> bool:
-    labels = np.ravel(superchains)
+def check_design(x: Any, chain_ndims: int, num_superchains: Any) -> Any:
+    """Returns the state `x`, unless its labels contradict a reducer's settings."""
+    if len(dims := _chain_dims(x)) > chain_ndims:
+        raise ValueError(
+            f"The state has its chains in the dimensions {dims}, but `independent_chain_ndims` is {chain_ndims}, so "
+            f"{dims[-1]!r} would pass for quantities. Pass `independent_chain_ndims={len(dims)}`."
+        )
+    labels = _superchain_labels(x)
+    if len(labels) and isinstance(num_superchains, int) and cuts_across(labels, num_superchains):
+        raise ValueError(
+            f"`num_superchains={num_superchains}` cuts across the {len(set(labels))} superchains that the "
+            f"{SUPERCHAIN!r} labels of the state name. Pass their number, and give each as many chains."
+        )
+    return x
+
+
+def cuts_across(superchains: np.ndarray, num_groups: int) -> bool:
+    """Whether equal runs of chains do more than split or join superchains. They would then agree, come what may."""
+    groups = np.arange(len(superchains)) * num_groups // len(superchains)
+    return len(set(zip(superchains, groups, strict=True))) != max(num_groups, len(set(superchains)))
+
+
+def _chain_dims(x: Any) -> tuple[str, ...]:
+    named = is_instance(x, "xarray", "DataArray") or is_instance(x, "xarray", "Variable")
+    return tuple(dim for dim in (SUPERCHAIN, CHAIN, _SUBCHAIN) if named and dim in x.dims)
+
+
+def _superchain_labels(x: Any) -> np.ndarray:
+    """Those of a state, in flat order, or none."""
+    if _tables.is_table(x) and SUPERCHAIN in x.index.names:
+        return np.ravel(x.index.get_level_values(SUPERCHAIN))
+    if is_instance(x, "xarray", "DataArray") and SUPERCHAIN in x.coords and x[SUPERCHAIN].ndim:
+        return np.ravel(x[SUPERCHAIN])
+    return np.empty(0)
+
+
+def _interleaved(labels: np.ndarray) -> bool:
     return int(np.sum(labels[1:] != labels[:-1])) >= len(set(labels)) > 0
 
 

@@ -5,19 +5,25 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from tfp_nested_rhat import _agreement, _ranks, _statistic
 from tfp_nested_rhat._arguments import check_tolerance
+from tfp_nested_rhat._backends import Array, backend_of, quietly
+from tfp_nested_rhat._blocks import map_columns
 from tfp_nested_rhat._draws import read_draws
-from tfp_nested_rhat._graphs import map_columns, plain_python
-from tfp_nested_rhat._nests import Nest, join_columns, shape_of, split_columns
+from tfp_nested_rhat._nests import (
+    Nest,
+    flatten,
+    join_columns,
+    shape_of,
+    split_columns,
+)
 
 _QUANTILES = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99)
 
 
 class LocalNestedRhat(NamedTuple):
-    quantiles: tf.Tensor
+    quantiles: Array
     """`[Q]` probabilities."""
     rhat: Nest
     """`[Q, ...]`: nested R-hat of being at most each quantile; NaN where every draw is."""
@@ -27,7 +33,6 @@ class LocalNestedRhat(NamedTuple):
     """`[...]`: against agreement at every quantile. It allows for the Q looks, but not for other quantities."""
 
 
-@plain_python
 def local_nested_rhat(
     chains_states: Nest,
     num_superchains: int | None = None,
@@ -50,32 +55,28 @@ def local_nested_rhat(
         raise ValueError(f"`quantiles` must list probabilities strictly between 0 and 1, but is {quantiles}.")
     allowed = check_tolerance(tolerance)
     draws = read_draws(chains_states, num_superchains, **layout)
-    values = draws.tensors()
-    columns = map_columns(lambda x: _local(x, draws.num_superchains, probabilities, allowed), join_columns(values, 2))
-    return LocalNestedRhat(tf.constant(probabilities), *(split_columns(x, values, 2) for x in columns))
+    values = draws.floats()
+    columns = backend_of(*flatten(values), draws.num_superchains, allowed).asarray(join_columns(values, 2))
+    fields = map_columns(lambda block: _local(block, draws.num_superchains, probabilities, allowed), columns)
+    return LocalNestedRhat(probabilities.copy(), *(split_columns(x, values, 2) for x in fields))
 
 
-def _local(
-    draws: tf.Tensor, num_superchains: Any, probabilities: np.ndarray, tolerance: tf.Tensor
-) -> tuple[tf.Tensor, ...]:
+@quietly
+def _local(draws: Array, num_superchains: Any, probabilities: np.ndarray, tolerance: Array) -> tuple[Array, ...]:
+    xp = backend_of(draws)
     num_draws, num_chains, num_columns = shape_of(draws)
-    num_subchains, size, n = (
-        num_chains // num_superchains,
-        num_draws * num_chains,
-        tf.cast(num_draws, tf.float64),
-    )
-    ascending = tf.sort(_ranks.without_nans(tf.transpose(tf.reshape(draws, [size, num_columns]))))
-    cuts = tf.gather(ascending, tf.cast(probabilities * tf.cast(size - 1, tf.float64), tf.int32), axis=1)
-    shares = [tf.reduce_sum(tf.cast(draws <= cut, tf.float64), axis=0) / n for cut in tf.unstack(cuts, axis=1)]
-    mean = tf.reshape(tf.stack(shares, axis=1), [num_superchains, num_subchains, len(shares) * num_columns])
-    rhat = _statistic.variances(mean, mean * (1 - mean) * n / tf.maximum(n - 1, 1)).rhat()
-    rhat, p_value = (tf.reshape(x, [len(shares), num_columns]) for x in (rhat, _agreement.p_value(mean, tolerance)))
-    largest = tf.reduce_max(_ranks.without_nans(rhat), axis=0)
-    p_value = _agreement.any_of(tf.reduce_min(p_value, axis=0), len(shares))
-    defined = tf.reduce_all(tf.math.is_finite(draws), axis=[0, 1]) & (largest > 0)
-    nan = tf.constant(math.nan, tf.float64)
+    num_subchains, n = num_chains // num_superchains, xp.astype(num_draws, np.float64)
+    places = xp.astype(probabilities * xp.astype(num_draws * num_chains - 1, np.float64), np.int32)
+    cuts = xp.take(xp.sort(_ranks.as_rows(draws)), places, axis=1)
+    shares = [xp.astype(xp.count_nonzero(draws <= cuts[:, i], 0), np.float64) / n for i in range(len(probabilities))]
+    mean = xp.reshape(xp.stack(shares, axis=1), [num_superchains, num_subchains, len(shares) * num_columns])
+    rhat = _statistic.variances(mean, mean * (1 - mean) * n / xp.maximum(n - 1, 1)).rhat()
+    rhat, p_value = (xp.reshape(x, [len(shares), num_columns]) for x in (rhat, _agreement.p_value(mean, tolerance)))
+    largest = xp.max(_ranks.without_nans(rhat), axis=0)
+    p_value = _agreement.any_of(xp.min(p_value, axis=0), len(shares))
+    defined = xp.all(xp.isfinite(draws), axis=(0, 1)) & (largest > 0)
     return (
-        tf.where(defined, rhat, nan),
-        tf.where(defined, largest, nan),
-        tf.where(defined & (num_subchains > 1), p_value, nan),
+        xp.where(defined, rhat, math.nan),
+        xp.where(defined, largest, math.nan),
+        xp.where(defined & (num_subchains > 1), p_value, math.nan),
     )

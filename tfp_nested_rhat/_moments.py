@@ -1,30 +1,26 @@
 """Per-chain moments: the one summary of the draws that everything downstream reads."""
 
-import math
-import os
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
-from tfp_nested_rhat._nests import Array, Nest, shape_of
+from tfp_nested_rhat._backends import Array, backend_of, numpy_backend, quietly
+from tfp_nested_rhat._blocks import reduce_in_tiles
+from tfp_nested_rhat._nests import Nest, dtype_of, flatten, map_structure, shape_of, unflatten
 
-# Values that one thread reduces at a time: small enough to stay in cache, large enough to hide Python.
-_TILE_SIZE = 2**20
-# A one-pass variance loses more to rounding as N grows, so longer chains are summed in float64.
+# NumPy adds draws one after another and in one pass, which loses more to rounding as N grows.
 _MAX_FLOAT32_DRAWS = 1024
 
 
 class Moments(NamedTuple):
-    """The mean and spread of each chain. The last three fields are nests of `[K * M, ...]` tensors.
+    """The mean and spread of each chain. The last three fields are nests of `[K * M, ...]` arrays.
 
     The mean is split in two so that a large location costs no precision, and the spread is a root so that a
     large or small scale neither overflows nor underflows.
     """
 
-    count: tf.Tensor
+    count: Array
     """N, the number of draws in each chain."""
     origin: Nest
     """A value among the draws."""
@@ -34,115 +30,105 @@ class Moments(NamedTuple):
     """The root of the summed squared deviations from the mean."""
 
 
-def working_dtype(dtype: Any) -> tf.DType:
-    """The float type that holds values of `dtype` without loss; int64 is exact up to 2**53."""
-    dtype = tf.as_dtype(dtype.newbyteorder("=") if isinstance(dtype, np.dtype) else dtype)
-    if not (dtype.is_floating or dtype.is_integer or dtype.is_bool):
+def working_dtype(x: Array) -> np.dtype:
+    """The float type that holds the values of `x` without loss; int64 is exact up to 2**53."""
+    dtype = dtype_of(x)
+    if not np.can_cast(dtype, np.float64):
         raise ValueError(
-            f"Nested R-hat needs real numbers, but the chains hold {dtype.name}. Convert each quantity to "
+            f"Nested R-hat needs real numbers, but the chains hold {x.dtype.name}. Convert each quantity to "
             "real numbers first."
         )
-    return tf.float64 if dtype.size >= (4 if dtype.is_integer else 8) else tf.float32
+    is_wide = dtype.itemsize >= (4 if dtype.kind in "iu" else 8)
+    return backend_of(x).widest_float() if is_wide else np.dtype(np.float32)
+
+
+def as_float(x: Array) -> Array:
+    return backend_of(x).astype(x, working_dtype(x))
 
 
 def no_draws(like: Nest) -> Moments:
     """The moments of no draws, for states shaped `like` the given one."""
-    zeros = tf.nest.map_structure(lambda x: tf.zeros_like(x, working_dtype(x.dtype)), like)
-    return Moments(tf.constant(0), zeros, zeros, zeros)
+    zeros = map_structure(lambda x: backend_of(x).zeros_like(x, working_dtype(x)), like)
+    return Moments(np.int32(0), zeros, zeros, zeros)
 
 
+@quietly
 def add_draw(moments: Moments, draw: Nest) -> Moments:
     """Welford's update."""
 
-    def update(x: tf.Tensor, origin: tf.Tensor, offset: tf.Tensor, spread: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        x = tf.cast(x, origin.dtype)
-        weight = 1 / tf.cast(moments.count + 1, x.dtype)
-        origin = tf.where(moments.count == 0, x, origin)
+    def update(x: Array, origin: Array, offset: Array, spread: Array) -> tuple[Array, ...]:
+        xp, dtype = backend_of(x, origin, moments.count), dtype_of(origin)
+        x = xp.astype(x, dtype)
+        weight = xp.astype(1 / xp.astype(moments.count + 1, dtype), dtype)
+        origin = xp.where(moments.count == 0, x, origin)
         delta = (x - origin) - offset
-        offset += weight * delta
+        offset = offset + weight * delta
         # The origin follows the mean, or else a wild first draw would round away all later ones.
         moved = origin + offset
-        return moved, offset - (moved - origin), hypot(spread, tf.abs(delta) * tf.sqrt(1 - weight))
+        return moved, offset - (moved - origin), hypot(spread, abs(delta) * xp.sqrt(1 - weight))
 
-    parts = map(update, tf.nest.flatten(draw), *map(tf.nest.flatten, moments[1:]))
+    parts = map(update, flatten(draw), *map(flatten, moments[1:]))
     return _pack(moments.count + 1, moments.origin, list(parts))
 
 
-def hypot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+def hypot(a: Array, b: Array) -> Array:
     """`sqrt(a**2 + b**2)` for `a, b >= 0`, as an increment, so that rounding does not build up one way."""
-    large, small = tf.maximum(a, b), tf.minimum(a, b)
-    ratio = tf.math.divide_no_nan(small, large)
-    return large + small * ratio / (1 + tf.sqrt(1 + ratio * ratio))
+    xp = backend_of(a, b)
+    large, small = xp.maximum(a, b), xp.minimum(a, b)
+    ratio = xp.divide_no_nan(small, large)
+    return large + small * ratio / (1 + xp.sqrt(1 + ratio * ratio))
 
 
-def unit_of(x: tf.Tensor, axis: Any) -> tf.Tensor:
+def unit_of(x: Array, axis: Any) -> Array:
     """A divisor that brings the largest magnitude along `axis` near 1, so that squares do not overflow."""
-    largest = tf.reduce_max(tf.abs(x), axis)
+    xp = backend_of(x)
+    largest = xp.max(abs(x), axis)
     # XLA multiplies by the reciprocal, which must not underflow.
-    limit = 1 / np.finfo(x.dtype.as_numpy_dtype).tiny
-    return tf.where(largest == 0, tf.ones_like(largest), tf.where(largest > limit, limit, largest))
+    limit = 1 / np.finfo(xp.dtype(x)).tiny
+    return xp.where(largest == 0, xp.ones_like(largest), xp.where(largest > limit, limit, largest))
 
 
-def central_value(x: Array) -> Array:
+def central_value(x: Array, dtype: Any) -> Array:
     """The median of the first, middle and last along axis 0: a centre that no one value can pull away."""
-    maximum, minimum = (np.maximum, np.minimum) if isinstance(x, np.ndarray) else (tf.maximum, tf.minimum)
-    first, middle, last = x[0], x[shape_of(x)[0] // 2], x[-1]
-    return maximum(minimum(first, last), minimum(maximum(first, last), middle))
+    xp = backend_of(x)
+    first, middle, last = (xp.astype(x[i], dtype) for i in (0, shape_of(x)[0] // 2, -1))
+    return xp.maximum(xp.minimum(first, last), xp.minimum(xp.maximum(first, last), middle))
 
 
 def of_draws(draws: Nest) -> Moments:
     """The moments of a nest of `[N, ...]` arrays."""
-    parts = tf.nest.flatten(draws)
-    reduced = [_reduce_array(x) if isinstance(x, np.ndarray) else _reduce_tensor(x) for x in parts]
-    return _pack(tf.convert_to_tensor(shape_of(parts[0])[0]), draws, reduced)
+    parts = flatten(draws)
+    reduced = [_reduce_on_host(x) if backend_of(x) is numpy_backend else _reduce(working_dtype(x), x) for x in parts]
+    return _pack(shape_of(parts[0])[0], draws, reduced)
 
 
-def _pack(count: tf.Tensor, structure: Nest, parts: list[tuple[Array, ...]]) -> Moments:
-    return Moments(count, *(tf.nest.pack_sequence_as(structure, field) for field in zip(*parts, strict=True)))
+def _pack(count: Any, structure: Nest, parts: list[tuple[Array, ...]]) -> Moments:
+    fields = (unflatten(structure, field) for field in zip(*parts, strict=True))
+    return Moments(backend_of(count).astype(count, np.int32), *fields)
 
 
-def _reduce_tensor(draws: tf.Tensor) -> tuple[tf.Tensor, ...]:
-    draws = tf.cast(draws, working_dtype(draws.dtype))
-    origin = central_value(draws)
-    shifted = draws - origin
+def _reduce(dtype: Any, draws: Array) -> tuple[Array, ...]:
+    xp = backend_of(draws)
+    origin = central_value(draws, dtype)
+    shifted = xp.subtract(draws, origin)
+    if xp is numpy_backend:
+        # Finding a unit takes more passes than the sums do, and values at hand can show that none is needed.
+        offset, squares = xp.mean_and_squares(shifted)
+        if np.sqrt(np.finfo(dtype).tiny) < squares.min() <= squares.max() < np.inf:
+            return origin, offset, xp.sqrt(squares)
     unit = unit_of(shifted, axis=0)
-    shifted /= unit
-    offset = tf.reduce_mean(shifted, axis=0)
-    return origin, unit * offset, unit * tf.sqrt(tf.reduce_sum(tf.square(shifted - offset), axis=0))
+    offset, squares = xp.mean_and_squares(shifted / unit)
+    return origin, unit * offset, unit * xp.sqrt(squares)
 
 
-def _reduce_array(draws: np.ndarray) -> tuple[tf.Tensor, ...]:
-    """`_reduce_tensor` for an array in host memory, which it reads once and never copies."""
-    dtype = working_dtype(draws.dtype).as_numpy_dtype
+@quietly
+def _reduce_on_host(draws: np.ndarray) -> tuple[np.ndarray, ...]:
+    dtype = working_dtype(draws)
+    if len(draws) == 1:
+        origin = np.asarray(draws[0], dtype)
+        # Zero, or NaN for a draw that is not finite.
+        return origin, *(origin - origin,) * 2
+    fields = tuple(np.empty(draws.shape[1:], dtype) for _ in range(3))
     sum_dtype = dtype if len(draws) <= _MAX_FLOAT32_DRAWS else np.float64
-    # An origin far from the other draws would make the one-pass variance cancel.
-    origin = np.array(central_value(draws) if len(draws) > 2 else draws[0], dtype)
-    offset, spread = np.empty_like(origin), np.empty_like(origin)
-    safe_minimum = np.sqrt(np.finfo(sum_dtype).tiny)
-
-    def reduce(tile: tuple[slice, ...]) -> None:
-        with np.errstate(all="ignore"):
-            shifted = np.subtract(draws[(slice(None), *tile)], origin[tile], dtype=sum_dtype)
-            squares, unit = np.einsum("n...,n...->...", shifted, shifted), 1
-            if not safe_minimum < squares.min() <= squares.max() < np.inf:
-                unit = np.abs(shifted).max(axis=0)
-                shifted /= np.where(unit == 0, 1, unit)
-                squares = np.einsum("n...,n...->...", shifted, shifted)
-            mean = np.einsum("n...->...", shifted) / len(draws)
-            offset[tile] = unit * mean
-            spread[tile] = unit * np.sqrt(np.maximum(squares - len(draws) * mean * mean, 0))
-
-    tiles = list(_tiles(origin.shape, max(1, _TILE_SIZE // len(draws)))) if origin.size else []
-    # One thread per 16 tiles at most, which keeps the scratch memory a small share of the input.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 1 + len(tiles) // 16)) as pool:
-        list(pool.map(reduce, tiles))
-    return tuple(map(tf.convert_to_tensor, (origin, offset, spread)))
-
-
-def _tiles(shape: tuple[int, ...], size: int) -> Iterator[tuple[slice, ...]]:
-    """Slices that cover `shape`, each with at most `size` elements."""
-    row = math.prod(shape[1:])
-    step = max(1, size // row)
-    for start in range(0, shape[0], step):
-        for rest in _tiles(shape[1:], size) if row > size else [()]:
-            yield (slice(start, start + step), *rest)
+    reduce_in_tiles(functools.partial(_reduce, sum_dtype), draws, fields)
+    return fields

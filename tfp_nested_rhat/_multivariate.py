@@ -3,13 +3,19 @@
 import math
 from typing import Any, NamedTuple
 
-import tensorflow as tf
+import numpy as np
 
 from tfp_nested_rhat import _moments, _statistic
 from tfp_nested_rhat._arguments import check_count, require
+from tfp_nested_rhat._backends import Array, backend_of, quietly
 from tfp_nested_rhat._draws import read_draws
-from tfp_nested_rhat._graphs import graph_when_eager, plain_python
-from tfp_nested_rhat._nests import Nest, join_columns, shape_of, split_columns
+from tfp_nested_rhat._nests import (
+    Nest,
+    dtype_of,
+    join_columns,
+    shape_of,
+    split_columns,
+)
 
 # Directions with less than this share of the largest variance are exact constraints, such as a simplex's sum.
 _NULL_VARIANCE = 1e-12
@@ -18,15 +24,15 @@ _WILD = 100.0
 
 
 class MultivariateNestedRhat(NamedTuple):
-    rhat: tf.Tensor
+    rhat: Array
     """The largest nested R-hat of any linear combination of the quantities."""
     direction: Nest
     """The weights of that combination: a unit vector with the structure of one chain's state."""
-    p_value: tf.Tensor
+    p_value: Array
     """How often chains dealt to superchains at random give as large a value; NaN if M is 1."""
 
 
-@plain_python
+@quietly
 def multivariate_nested_rhat(
     chains_states: Nest, num_superchains: int | None = None, *, num_permutations: int = 999, **layout: Any
 ) -> MultivariateNestedRhat:
@@ -42,7 +48,7 @@ def multivariate_nested_rhat(
     """
     num_permutations = check_count(num_permutations, "num_permutations", 1)
     draws = read_draws(chains_states, num_superchains, **layout)
-    values = draws.tensors()
+    values = draws.floats()
     columns = join_columns(values, 2)
     num_draws, num_chains, num_columns = shape_of(columns)
     degrees_of_freedom = num_draws * num_chains - draws.num_superchains
@@ -53,85 +59,85 @@ def multivariate_nested_rhat(
         "quantities.",
         *(num_columns, num_chains, degrees_of_freedom),
     )
-    rhat, direction, p_value = _multivariate(tf.cast(columns, tf.float64), draws.num_superchains, num_permutations)
+    xp, dtype = backend_of(columns, draws.num_superchains, num_permutations), dtype_of(columns)
+    rhat, direction, p_value = _multivariate(xp.astype(columns, np.float64), draws.num_superchains, num_permutations)
     return MultivariateNestedRhat(
-        tf.cast(rhat, columns.dtype), split_columns(direction, values, 2), tf.cast(p_value, columns.dtype)
+        xp.astype(rhat, dtype), split_columns(direction, values, 2), xp.astype(p_value, dtype)
     )
 
 
-@graph_when_eager
-def _multivariate(draws: tf.Tensor, num_superchains: Any, num_permutations: Any) -> tuple[tf.Tensor, ...]:
+def _multivariate(draws: Array, num_superchains: Any, num_permutations: Any) -> tuple[Array, ...]:
+    xp = backend_of(draws)
     num_draws, num_chains, num_columns = shape_of(draws)
-    n, k, m = (tf.cast(x, tf.float64) for x in (num_draws, num_superchains, num_chains // num_superchains))
-    finite = tf.reduce_all(tf.math.is_finite(draws))
+    n, k, m = (xp.astype(x, np.float64) for x in (num_draws, num_superchains, num_chains // num_superchains))
+    finite = xp.all(xp.isfinite(draws))
     # A quarter leaves room for the differences of the largest floats.
-    draws = tf.where(finite, draws / 4, tf.zeros_like(draws))
-    draws, basis = _balance(draws - _moments.central_value(draws[0]))
-    means = tf.reduce_mean(draws, axis=0)
-    residuals = tf.reshape(draws - means, [num_draws * num_chains, num_columns])
-    means -= tf.reduce_mean(means, axis=0)
+    draws = xp.where(finite, draws / 4, xp.zeros_like(draws))
+    draws, basis = _balance(draws - _moments.central_value(draws[0], np.float64))
+    means = xp.mean(draws, axis=0)
+    residuals = xp.reshape(draws - means, [num_draws * num_chains, num_columns])
+    means = means - xp.mean(means, axis=0)
 
     # This is W plus a multiple of B, so it has the same worst direction as W. Unlike W it does not depend on
     # the grouping, so one whitening serves every permutation.
-    total = tf.matmul(means, means, transpose_a=True) / (k * tf.maximum(m - 1, 1))
-    total += tf.matmul(residuals, residuals, transpose_a=True) / (k * m * tf.maximum(n - 1, 1))
-    variances, axes = tf.linalg.eigh(total)
+    total = xp.transpose(means) @ means / (k * xp.maximum(m - 1, 1))
+    total = total + xp.transpose(residuals) @ residuals / (k * m * xp.maximum(n - 1, 1))
+    variances, axes = xp.eigh(total)
     kept = variances > _NULL_VARIANCE * variances[-1]
-    whitening = axes * tf.where(kept, tf.math.rsqrt(variances), tf.zeros_like(variances))
-    white = tf.matmul(means, whitening)
+    whitening = axes * xp.where(kept, 1 / xp.sqrt(variances), 0)
+    white = means @ whitening
 
-    def superchain_means(x: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_mean(tf.reshape(x, [num_superchains, num_chains // num_superchains, num_columns]), axis=1)
+    def superchain_means(x: Array) -> Array:
+        return xp.mean(xp.reshape(x, [num_superchains, num_chains // num_superchains, num_columns]), axis=1)
 
-    def shuffled(seed: tf.Tensor) -> tf.Tensor:
-        order = tf.argsort(tf.random.stateless_uniform([num_chains], tf.stack([seed, 0]), alg="philox"))
-        return tf.linalg.svd(superchain_means(tf.gather(white, order)), compute_uv=False)[0]
+    def disagreement(x: Array) -> Array:
+        return xp.singular_values(superchain_means(x))[0]
 
-    sizes, _, directions = tf.linalg.svd(superchain_means(white))
-    chance = tf.map_fn(shuffled, tf.range(num_permutations), fn_output_signature=tf.float64)
+    chance = xp.map_permutations(
+        lambda order: disagreement(xp.take(white, order, axis=0)), num_chains, num_permutations
+    )
     # The margin counts ties, which rounding would otherwise break.
-    as_large = tf.reduce_sum(tf.cast(chance >= sizes[0] * (1 - 1e-9), tf.float64))
-    p_value = (1 + as_large) / tf.cast(1 + num_permutations, tf.float64)
+    as_large = xp.sum(xp.astype(chance >= disagreement(white) * (1 - 1e-9), np.float64))
+    p_value = (1 + as_large) / xp.astype(1 + num_permutations, np.float64)
 
-    weights = tf.linalg.matvec(whitening, directions[:, 0])
-    rhat = _statistic.rhat_of_moments(_moments.of_draws(tf.linalg.matvec(draws, weights)), num_superchains)
-    direction = tf.linalg.matvec(basis, weights)
-    direction /= tf.gather(direction, tf.argmax(tf.abs(direction)))
-    p_value = tf.where((m > 1) & ~tf.math.is_nan(rhat), p_value, tf.constant(math.nan, tf.float64))
-    return rhat, direction / tf.norm(direction), p_value
+    weights = whitening @ xp.right_singular_vectors(superchain_means(white))[:, :1]
+    rhat = _statistic.rhat_of_moments(_moments.of_draws((draws @ weights)[..., 0]), num_superchains)
+    direction = (basis @ weights)[:, 0]
+    direction = direction / xp.take(direction, xp.argmax(abs(direction)))
+    p_value = xp.where((m > 1) & ~xp.isnan(rhat), p_value, math.nan)
+    return rhat, direction / xp.sqrt(xp.sum(xp.square(direction))), p_value
 
 
-def _balance(draws: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def _balance(draws: Array) -> tuple[Array, Array]:
     """Returns `draws @ basis`, whose columns have like sizes, and that basis. The statistic is the same in any.
 
     A chain that is huge in several quantities makes them look like one. Gaussian elimination confines it to as few
     columns as it spans, so that the rest still show the other chains.
     """
-    num_columns = shape_of(draws)[2]
-    largest, second = tf.unstack(tf.math.top_k(tf.transpose(tf.reduce_max(tf.abs(draws), axis=0)), 2).values, 2, 1)
-    usual = tf.where(second > 0, second, largest)
+    xp, num_columns = backend_of(draws), shape_of(draws)[2]
+    top, _ = xp.top_k(xp.transpose(xp.max(abs(draws), axis=0)), 2)
+    largest, second = top[:, 0], top[:, 1]
+    usual = xp.where(second > 0, second, largest)
 
-    def excess(rows: tf.Tensor, free: tf.Tensor) -> tf.Tensor:
-        log_ratio = tf.math.log(tf.reduce_max(tf.abs(rows), axis=0)) - tf.math.log(usual)
-        return tf.where(free & (usual > 0), log_ratio, tf.zeros_like(usual))
+    def excess(rows: Array, free: Array) -> Array:
+        log_ratio = xp.log(xp.max(abs(rows), axis=0)) - xp.log(usual)
+        return xp.where(free & (usual > 0), log_ratio, xp.zeros_like(usual))
 
-    def eliminate(rows: tf.Tensor, basis: tf.Tensor, free: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        pivot = tf.argmax(excess(rows, free), output_type=tf.int32)
-        free &= tf.range(num_columns) != pivot
-        column = tf.gather(rows, pivot, axis=1)
-        wild = tf.gather(rows, tf.argmax(tf.abs(column)))
+    def eliminate(rows: Array, basis: Array, free: Array) -> tuple[Array, ...]:
+        pivot = xp.argmax(excess(rows, free))
+        free = free & (xp.arange(num_columns) != pivot)
+        column = xp.take(rows, pivot, axis=1)
+        wild = xp.take(rows, xp.argmax(abs(column)), axis=0)
         # Both are scaled first, since XLA would let the reciprocal of a huge pivot underflow.
-        wild /= _moments.unit_of(tf.gather(wild, [pivot]), 0)
-        factors = tf.where(free, wild / tf.gather(wild, pivot), tf.zeros_like(wild))
+        wild = wild / _moments.unit_of(xp.take(wild, [pivot]), 0)
+        factors = xp.where(free, wild / xp.take(wild, pivot), xp.zeros_like(wild))
         left = rows - column[:, None] * factors
         # What rounding leaves of a huge value could still be huge.
-        left = tf.where(tf.abs(left) < 1e-15 * tf.abs(rows), tf.zeros_like(left), left)
-        return left, basis - tf.gather(basis, pivot, axis=1)[:, None] * factors, free
+        left = xp.where(abs(left) < 1e-15 * abs(rows), xp.zeros_like(left), left)
+        return left, basis - xp.take(basis, pivot, axis=1)[:, None] * factors, free
 
-    start = tf.reshape(draws, [-1, num_columns]), tf.eye(num_columns, dtype=tf.float64), tf.ones_like(usual, tf.bool)
-    rows, basis, _ = tf.while_loop(
-        lambda rows, _, free: tf.reduce_max(excess(rows, free)) > math.log(_WILD), eliminate, start
-    )
+    start = xp.reshape(draws, [-1, num_columns]), xp.eye(num_columns, dtype=np.float64), xp.ones_like(usual, bool)
+    rows, basis, _ = xp.while_loop(lambda rows, _, free: xp.max(excess(rows, free)) > math.log(_WILD), eliminate, start)
     # Elimination leaves only rounding of an exact constraint, and that must stay small.
-    unit = _moments.unit_of(tf.concat([rows, usual[None]], axis=0), axis=0)
-    return tf.reshape(rows / unit, tf.shape(draws)), basis / unit
+    unit = _moments.unit_of(xp.concatenate([rows, usual[None]], axis=0), axis=0)
+    return xp.reshape(rows / unit, shape_of(draws)), basis / unit

@@ -2,16 +2,13 @@
 
 import html
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
-import tensorflow as tf
 
-from tfp_nested_rhat._nests import quantity_names
+from tfp_nested_rhat._backends import backend_of
+from tfp_nested_rhat._findings import Findings
+from tfp_nested_rhat._nests import flatten, quantity_names
 from tfp_nested_rhat._status import CLASSIC_MIN_DRAWS, CLASSIC_THRESHOLD, Status
-
-if TYPE_CHECKING:
-    from tfp_nested_rhat._diagnosis import Diagnosis
 
 # Each per-quantity number, with its heading and format.
 _COLUMNS = {
@@ -52,18 +49,18 @@ _FAILURES = {
 }
 
 
-def has_values(diagnosis: "Diagnosis") -> bool:
+def has_values(diagnosis: Findings) -> bool:
     """False inside a graph, for a stack of diagnoses, and for a nest of shapes or the like."""
     x = diagnosis.converged
-    if not (isinstance(x, np.ndarray | np.bool_) or (isinstance(x, tf.Tensor) and not tf.is_symbolic_tensor(x))):
+    if not (xp := backend_of(x)).owns(x) or xp.is_traced(x):
         return False
     return np.shape(x) == () and np.asarray(x).dtype == bool
 
 
-def columns(diagnosis: "Diagnosis") -> dict[str, np.ndarray]:
+def columns(diagnosis: Findings) -> dict[str, np.ndarray]:
     """Each per-quantity field as one flat array, in the order of `quantity_names`."""
     return {
-        field: np.concatenate([np.ravel(part) for part in tf.nest.flatten(getattr(diagnosis, field))])
+        field: np.concatenate([np.ravel(part) for part in flatten(getattr(diagnosis, field))])
         for field in QUANTITY_FIELDS
     }
 
@@ -73,7 +70,7 @@ def worst_first(table: dict[str, np.ndarray]) -> np.ndarray:
     return np.lexsort([-table["rhat"], np.fmin(table["p_value"], table["spread_p_value"]), -severity])
 
 
-def headline(diagnosis: "Diagnosis") -> str:
+def headline(diagnosis: Findings) -> str:
     """What was found, and what to do next."""
     table, reason = columns(diagnosis), Status(int(diagnosis.reason))
     order = worst_first(table)
@@ -111,12 +108,12 @@ def printable(name: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
 
 
-def _names(diagnosis: "Diagnosis", indices: np.ndarray) -> list[str]:
+def _names(diagnosis: Findings, indices: np.ndarray) -> list[str]:
     names = quantity_names(diagnosis.rhat)
     return [printable(names[i]) for i in indices]
 
 
-def _rows(diagnosis: "Diagnosis") -> list[list[str]]:
+def _rows(diagnosis: Findings) -> list[list[str]]:
     table = columns(diagnosis)
     shown = worst_first(table)[:_MAX_ROWS]
     rows = [["", *(heading for heading, _ in _COLUMNS.values()), "status"]]
@@ -138,9 +135,9 @@ def _cell(value: float, style: str) -> str:
     return "-" if np.isnan(value) else format(value, ".3g" if style[-1] == "f" and value >= 1e9 else style)
 
 
-def _footer(diagnosis: "Diagnosis") -> list[str]:
+def _footer(diagnosis: Findings) -> list[str]:
     lines = []
-    hidden = sum(np.size(part) for part in tf.nest.flatten(diagnosis.rhat)) - _MAX_ROWS
+    hidden = sum(np.size(part) for part in flatten(diagnosis.rhat)) - _MAX_ROWS
     if hidden > 0:
         lines.append(f"... and {hidden:,} more, none worse.")
     rule = "" if diagnosis.used_classic_rule else f"A p-value under {float(diagnosis.p_value_cutoff):.2g} fails. "
@@ -151,14 +148,14 @@ def _footer(diagnosis: "Diagnosis") -> list[str]:
     return lines
 
 
-def as_text(diagnosis: "Diagnosis") -> str:
+def as_text(diagnosis: Findings) -> str:
     rows = _rows(diagnosis)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:-1]), row[-1]]) for row in rows]
     return "\n".join([headline(diagnosis), *lines, *_footer(diagnosis)])
 
 
-def as_html(diagnosis: "Diagnosis") -> str:
+def as_html(diagnosis: Findings) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 

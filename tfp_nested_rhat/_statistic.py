@@ -3,86 +3,117 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from tfp_nested_rhat._arguments import check_count, require
-from tfp_nested_rhat._graphs import graph_when_eager
+from tfp_nested_rhat._backends import Array, backend_of, numpy_backend, quietly
+from tfp_nested_rhat._blocks import map_columns
 from tfp_nested_rhat._moments import Moments, unit_of
-from tfp_nested_rhat._nests import Nest, shape_of
+from tfp_nested_rhat._nests import Nest, dtype_of, join_columns, map_structure, shape_of
 
 
 class Chains(NamedTuple):
-    """Chain moments in float64 and in the user's units, in which no chain's value limits another's precision."""
+    """Chain moments in the widest float and in the user's units, in which no chain limits another's precision."""
 
-    mean: tf.Tensor
+    mean: Array
     """`[K, M, ...]`, less `loc`."""
-    stddev: tf.Tensor
+    stddev: Array
     """`[K, M, ...]`, and 0 if N is 1."""
-    loc: tf.Tensor
-    """`[...]`."""
+    loc: Array
+    """`[1, 1, ...]`, or `[K, 1, ...]` if each superchain has its own."""
 
-    def scaled(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    def scaled(self) -> tuple[Array, Array, Array]:
         """The means and variances in a unit in which they can be summed, and that unit.
 
         Beside a huge chain the others may underflow, which a sum does not notice, but ranks would.
         """
-        unit = unit_of(tf.maximum(tf.abs(self.mean), self.stddev), axis=[0, 1])
-        return self.mean / unit, tf.square(self.stddev / unit), unit
+        xp = backend_of(self.mean)
+        unit = unit_of(xp.maximum(abs(self.mean), self.stddev), axis=(0, 1))
+        return self.mean / unit, xp.square(self.stddev / unit), unit
 
 
 class Variances(NamedTuple):
     """The three terms of Definition 2.2. The last two are averaged over superchains."""
 
-    between_superchains: tf.Tensor
-    between_chains: tf.Tensor
-    within_chains: tf.Tensor
+    between_superchains: Array
+    between_chains: Array
+    within_chains: Array
 
-    def rhat(self) -> tf.Tensor:
-        return tf.sqrt(1 + self.between_superchains / (self.between_chains + self.within_chains))
+    def rhat(self, scale: Any = 1.0) -> Array:
+        """`scale` is the unit of the superchain means behind the first term, over that of the chains."""
+        xp = backend_of(self.between_superchains)
+        ratio = self.between_superchains / (self.between_chains + self.within_chains)
+        rhat = xp.sqrt(1 + scale * (scale * ratio))
+        # The square can overflow where R-hat does not. The inner choice keeps the gradient finite.
+        huge = rhat == np.inf
+        return xp.where(huge, scale * xp.sqrt(xp.where(huge, ratio, 1)), rhat)
 
 
-def group_chains(moments: Moments, num_superchains: Any) -> Chains:
-    """Groups the moments of a single tensor by superchain."""
-    origin, offset, spread = (tf.cast(x, tf.float64) for x in moments[1:])
-    num_chains, *event_shape = shape_of(origin)
-    shape = [num_superchains, num_chains // num_superchains, *event_shape]
-    # The point of their range that is nearest 0. Subtracting it makes no value larger, and so costs none its digits.
-    loc = tf.minimum(tf.maximum(tf.reduce_min(origin, axis=0), 0), tf.reduce_max(origin, axis=0))
+def group_chains(moments: Moments, num_superchains: Any, shared_loc: bool = True) -> Chains:
+    """Groups the moments of a single array by superchain."""
+    xp = backend_of(num_superchains, *moments)
+    num_chains, *event_shape = shape_of(moments.origin)
+    shape, dtype = [num_superchains, num_chains // num_superchains, *event_shape], xp.widest_float()
+    origin, offset, spread = (xp.reshape(xp.astype(x, dtype), shape) for x in moments[1:])
+    loc = _nearest_zero(origin, (0, 1) if shared_loc else 1)
     # Draws that were never made must not look like a constant, nor a spread that overflowed like agreement.
-    known = (moments.count > 0) & tf.math.is_finite(spread)
-    mean = tf.where(known, (origin - loc) + offset, tf.constant(np.nan, tf.float64))
-    stddev = spread / tf.sqrt(tf.cast(tf.maximum(moments.count - 1, 1), tf.float64))
-    return Chains(tf.reshape(mean, shape), tf.reshape(stddev, shape), loc)
+    known = xp.isfinite(spread) & (moments.count > 0)
+    mean = xp.where(known, (origin - loc) + offset, np.nan)
+    return Chains(mean, spread / xp.sqrt(xp.astype(xp.maximum(moments.count - 1, 1), dtype)), loc)
 
 
-def variances(mean: tf.Tensor, variance: tf.Tensor) -> Variances:
+def _nearest_zero(x: Array, axis: Any) -> Array:
+    """The point of the range that is nearest 0. Subtracting it makes no value larger, and so costs none its digits."""
+    xp = backend_of(x)
+    return xp.minimum(xp.maximum(xp.min(x, axis, keepdims=True), 0), xp.max(x, axis, keepdims=True))
+
+
+def variances(mean: Array, variance: Array) -> Variances:
     """Splits the variance of chains with the given `[K, M, ...]` means and variances."""
+    superchain_mean, *within = _within_superchains(mean, variance)
+    return Variances(_mean_and_variance(superchain_mean, axis=0)[1], *within)
+
+
+def _within_superchains(mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """The mean of each superchain, and the last two terms of `Variances`."""
+    xp = backend_of(mean)
     superchain_mean, between_chains = _mean_and_variance(mean, axis=1)
-    _, between_superchains = _mean_and_variance(superchain_mean, axis=0)
-    return Variances(between_superchains, tf.reduce_mean(between_chains, axis=0), tf.reduce_mean(variance, axis=[0, 1]))
+    return superchain_mean, xp.mean(between_chains, axis=0), xp.mean(variance, axis=(0, 1))
 
 
-def _mean_and_variance(x: tf.Tensor, axis: int) -> tuple[tf.Tensor, tf.Tensor]:
+def _mean_and_variance(x: Array, axis: int) -> tuple[Array, Array]:
     """The sample variance is exactly 0 for one value, and for equal values."""
-    first = x[(slice(None),) * axis + (slice(1),)]
-    x -= first
-    mean = tf.reduce_mean(x, axis, keepdims=True)
-    degrees_of_freedom = tf.cast(tf.maximum(shape_of(x)[axis] - 1, 1), x.dtype)
-    variance = tf.reduce_sum(tf.math.squared_difference(x, mean), axis) / degrees_of_freedom
-    return tf.squeeze(first + mean, axis), variance
+    xp, before = backend_of(x), (slice(None),) * axis
+    first = x[(*before, slice(1))]
+    x = x - first
+    mean = xp.mean(x, axis, keepdims=True)
+    degrees_of_freedom = xp.astype(xp.maximum(shape_of(x)[axis] - 1, 1), xp.dtype(x))
+    return (first + mean)[(*before, 0)], xp.sum(xp.square(x - mean), axis) / degrees_of_freedom
 
 
 def rhat_of_moments(moments: Moments, num_superchains: Any) -> Nest:
     """Nested R-hat for each part, in the dtype of its moments."""
-    return tf.nest.map_structure(lambda *part: _rhat(num_superchains, moments.count, *part), *moments[1:])
+
+    def of_part(*part: Array) -> Array:
+        xp = backend_of(num_superchains, moments.count, *part)
+        columns = [join_columns(xp.asarray(x), 1) for x in part]
+        (rhat,) = map_columns(lambda *x: [_rhat(Moments(moments.count, *x), num_superchains)], *columns, is_light=True)
+        return xp.reshape(rhat, shape_of(part[0])[1:])
+
+    return map_structure(of_part, *moments[1:])
 
 
-@graph_when_eager
-def _rhat(num_superchains: Any, count: tf.Tensor, *part: tf.Tensor) -> tf.Tensor:
-    mean, variance, _ = group_chains(Moments(count, *part), num_superchains).scaled()
-    rhat = variances(mean, variance).rhat()
-    defined = (count > 1) | (shape_of(mean)[1] > 1)
-    return tf.cast(tf.where(defined, rhat, tf.constant(np.nan, tf.float64)), part[0].dtype)
+@quietly
+def _rhat(moments: Moments, num_superchains: Any) -> Array:
+    """Chains and superchains each have their own zero and unit, so that float32 is enough however far apart."""
+    chains = group_chains(moments, num_superchains, shared_loc=False)
+    xp = backend_of(chains.mean)
+    mean, variance, chain_unit = chains.scaled()
+    superchain_mean, *within = _within_superchains(mean, variance)
+    superchain_mean = (chains.loc - _nearest_zero(chains.loc, 0))[:, 0] + chain_unit * superchain_mean
+    unit = unit_of(superchain_mean, axis=0)
+    rhat = Variances(_mean_and_variance(superchain_mean / unit, axis=0)[1], *within).rhat(unit / chain_unit)
+    defined = (moments.count > 1) | (shape_of(mean)[1] > 1)
+    return xp.astype(xp.where(defined, rhat, np.nan), dtype_of(moments.origin))
 
 
 def nested_rhat_threshold(num_subchains: int, tolerance: float = 1e-4) -> Any:
@@ -100,10 +131,8 @@ def nested_rhat_threshold(num_subchains: int, tolerance: float = 1e-4) -> Any:
     """
     num_subchains = check_count(num_subchains, "num_subchains", 1)
     require(tolerance >= 0, "`tolerance` is a variance, so it must be at least 0, but is {}.", tolerance)
-    if tf.is_tensor(num_subchains) or tf.is_tensor(tolerance):
-        num_subchains, tolerance = (
-            tf.cast(tf.convert_to_tensor(x, dtype_hint=tf.float64), tf.float64) for x in (num_subchains, tolerance)
-        )
+    if (xp := backend_of(num_subchains, tolerance)) is not numpy_backend:
+        num_subchains, tolerance = (xp.astype(x, xp.widest_float()) for x in (num_subchains, tolerance))
     return threshold(num_subchains, tolerance)
 
 

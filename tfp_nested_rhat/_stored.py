@@ -2,18 +2,14 @@
 
 from typing import Any
 
-import tensorflow as tf
-
 from tfp_nested_rhat import _statistic, _variants, _verdict
 from tfp_nested_rhat._diagnosis import Diagnosis, overrule
 from tfp_nested_rhat._draws import read_draws
-from tfp_nested_rhat._graphs import plain_python
-from tfp_nested_rhat._nests import Nest
+from tfp_nested_rhat._nests import Nest, map_structure
 
 _METHODS = ("identity", *_variants.METHODS)
 
 
-@plain_python
 def nested_rhat(
     chains_states: Nest,
     num_superchains: int | None = None,
@@ -41,7 +37,7 @@ def nested_rhat(
       chain_axis: Where the chains are, if not second. For a plain array in ArviZ's order, pass `chain_axis=0`.
 
     Returns:
-      The same nest with tensors of shape `[...]`. A value is NaN if its quantity is constant or has a draw
+      The same nest with arrays of shape `[...]`. A value is NaN if its quantity is constant or has a draw
       that is not finite, and infinite if the superchains are stuck at different constants.
     """
     if method not in _METHODS:
@@ -49,10 +45,9 @@ def nested_rhat(
     draws = read_draws(chains_states, num_superchains, superchain_ids, independent_chain_ndims, draw_axis, chain_axis)
     if method == "identity":
         return _statistic.rhat_of_moments(draws.moments(), draws.num_superchains)
-    return tf.nest.map_structure(lambda x: _variants.rhat(x, draws.num_superchains, method), draws.tensors())
+    return map_structure(lambda x: _variants.rhat(x, draws.num_superchains, method), draws.floats())
 
 
-@plain_python
 def diagnose(
     chains_states: Nest,
     num_superchains: int | None = None,

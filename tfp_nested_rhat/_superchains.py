@@ -5,18 +5,23 @@ import warnings
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from tfp_nested_rhat._arguments import check_count, require
-from tfp_nested_rhat._graphs import plain_python
-from tfp_nested_rhat._nests import Array, Nest, map_arrays, part_names, shape_of
+from tfp_nested_rhat._arguments import check_count, require, static_value
+from tfp_nested_rhat._backends import Array, backend_of, numpy_backend
+from tfp_nested_rhat._nests import (
+    Nest,
+    flatten,
+    map_arrays,
+    map_structure,
+    part_names,
+    shape_of,
+)
 
 # With fewer chains than this, a warm discrete state often forms a repeating pattern by chance.
 _MIN_DISCRETE_CHAINS = 16
 _AXIS_HINT = "Plain arrays are read as [draws, chains, ...]; for ArviZ's order pass `chain_axis=0, draw_axis=1`."
 
 
-@plain_python
 def init_superchains(start_points: Nest, num_subchains: int) -> Nest:
     """Gives each start point to `num_subchains` consecutive chains.
 
@@ -26,26 +31,27 @@ def init_superchains(start_points: Nest, num_subchains: int) -> Nest:
       num_subchains: M, the number of chains in each superchain.
 
     Returns:
-      The same nest with tensors of shape `[K * M, ...]`, in which chain `c` is in superchain `c // M`.
+      The same nest with arrays of shape `[K * M, ...]`, in which chain `c` is in superchain `c // M`.
     """
     num_subchains = check_count(num_subchains, "num_subchains", 1)
-    start_points = map_arrays(tf.convert_to_tensor, start_points)
+    start_points = map_arrays(lambda x: backend_of(x).asarray(x), start_points)
     common_shape(start_points, "start_points", ["superchains"])
 
-    def repeat(points: tf.Tensor) -> tf.Tensor:
-        return tf.gather(points, tf.range(shape_of(points)[0] * num_subchains) // num_subchains)
+    def repeat(points: Array) -> Array:
+        xp = backend_of(points, num_subchains)
+        return xp.take(points, xp.arange(shape_of(points)[0] * num_subchains) // num_subchains, axis=0)
 
-    return tf.nest.map_structure(repeat, start_points)
+    return map_structure(repeat, start_points)
 
 
 def common_shape(state: Nest, name: str, axes: list[str]) -> list[Any]:
     """The sizes of the leading `axes`, on which all parts of `state` must agree."""
-    parts, names = tf.nest.flatten(state), part_names(state, name)
+    parts, names = flatten(state), part_names(state, name)
     layout = f"[{', '.join(axes)}, ...]"
     if not parts:
         raise ValueError(f"`{name}` is empty: {state!r}. Pass at least one array of shape {layout}.")
     for part, part_name in zip(parts, names, strict=True):
-        if tf.TensorShape(part.shape).rank is None or len(part.shape) < len(axes):
+        if backend_of(part).static_shape(part) is None or len(part.shape) < len(axes):
             raise ValueError(
                 f"`{part_name}` has shape {part.shape}, but must have shape {layout}. Add the missing axis. "
                 "A list of arrays is read as separate parts of the state: stack it if it is one array."
@@ -94,11 +100,12 @@ def count_subchains(chain_shape: list[Any], num_superchains: Any) -> Any:
 
 def order_by_superchain(superchain_ids: Any, num_chains: Any) -> tuple[Array, Any]:
     """Returns the order of chains that makes each superchain contiguous, and K."""
-    known = tf.get_static_value(superchain_ids) if tf.is_tensor(superchain_ids) else superchain_ids
+    known = static_value(superchain_ids)
+    xp = backend_of(superchain_ids) if known is None else numpy_backend
     if known is None:
-        ids = tf.reshape(superchain_ids, [-1])
-        require(tf.reduce_all(ids == ids), "`superchain_ids` has a missing label: {}.", ids)
-        _, index, sizes = tf.unique_with_counts(ids)
+        ids = xp.reshape(superchain_ids, [-1])
+        require(xp.all(ids == ids), "`superchain_ids` has a missing label: {}.", ids)
+        index, sizes = xp.unique_inverse_counts(ids)
     else:
         index = number_labels(known)
         sizes = np.bincount(index)
@@ -115,13 +122,12 @@ def order_by_superchain(superchain_ids: Any, num_chains: Any) -> tuple[Array, An
         "several points, and label each chain by its start.",
         num_superchains,
     )
-    equal = tf.reduce_all(sizes == sizes[0]) if known is None else np.all(sizes == sizes[0])
     require(
-        equal,
+        xp.all(sizes == sizes[0]),
         "`superchain_ids` gives superchains of unequal sizes {}. Drop chains until all have the same size.",
         sizes,
     )
-    return tf.argsort(index, stable=True), num_superchains
+    return xp.argsort(index), num_superchains
 
 
 def number_labels(superchain_ids: Any) -> np.ndarray:
@@ -140,8 +146,8 @@ def check_start_state(state: Nest, name: str, chain_ndims: int, num_subchains: A
     if not isinstance(num_subchains, int):
         return
     identical = 0
-    for part, part_name in zip(tf.nest.flatten(state), part_names(state, name), strict=True):
-        values = tf.get_static_value(part)
+    for part, part_name in zip(flatten(state), part_names(state, name), strict=True):
+        values = static_value(part)
         if values is None or values.dtype == object or values.size == 0:
             continue
         rows = values.reshape(math.prod(values.shape[:chain_ndims]), -1)
@@ -164,17 +170,17 @@ def check_start_state(state: Nest, name: str, chain_ndims: int, num_subchains: A
                 f"`{part_name}` has {num_starts} start points with {copies} chains each, but the superchains "
                 f"have {num_subchains} chains each. Set `num_superchains={num_starts}`."
             )
-    if identical == len(tf.nest.flatten(state)):
+    if identical == len(flatten(state)):
         warnings.warn(
             f"Every chain of `{name}` is at the same point, so the superchains will agree however short the warmup. "
             "Give `init_superchains` points that are spread wider than the posterior.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
-def merge_axes(x: tf.Tensor, axis: int, ndims: int) -> tf.Tensor:
+def merge_axes(x: Array, axis: int, ndims: int) -> Array:
     """Flattens `ndims` axes of `x`, from `axis` on."""
     if ndims == 1:
         return x
     shape = shape_of(x)
-    return tf.reshape(x, [*shape[:axis], math.prod(shape[axis : axis + ndims]), *shape[axis + ndims :]])
+    return backend_of(x).reshape(x, [*shape[:axis], math.prod(shape[axis : axis + ndims]), *shape[axis + ndims :]])

@@ -4,15 +4,20 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from tfp_nested_rhat import _agreement, _ranks, _separation, _statistic
 from tfp_nested_rhat._arguments import check_alpha, check_tolerance
+from tfp_nested_rhat._backends import Array, backend_of, quietly
+from tfp_nested_rhat._blocks import map_columns
 from tfp_nested_rhat._diagnosis import Diagnosis, map_quantities
-from tfp_nested_rhat._graphs import graph_when_eager, map_columns
 from tfp_nested_rhat._moments import Moments, hypot
-from tfp_nested_rhat._nests import join_columns, shape_of, split_columns
+from tfp_nested_rhat._nests import (
+    join_columns,
+    shape_of,
+    split_columns,
+)
 from tfp_nested_rhat._status import CLASSIC_MIN_DRAWS, CLASSIC_THRESHOLD, Status
+from tfp_nested_rhat._superchains import merge_axes
 
 # Whether a design is large enough is judged at this level, whatever `alpha` is.
 _CONVENTIONAL_LEVEL = 0.05
@@ -31,25 +36,51 @@ _MIN_DRAWS_APART = 500
 class _Evidence(NamedTuple):
     """What is known of each quantity before the others are considered. Every field has shape `[d]`."""
 
-    rhat: tf.Tensor
-    f_ratio: tf.Tensor
-    p_value: tf.Tensor
-    spread_p_value: tf.Tensor
-    mean: tf.Tensor
-    stddev: tf.Tensor
-    chain_error: tf.Tensor
-    superchain_error: tf.Tensor
-    classic_rhat: tf.Tensor
-    classic_spread_rhat: tf.Tensor
-    frozen: tf.Tensor
+    rhat: Array
+    f_ratio: Array
+    p_value: Array
+    spread_p_value: Array
+    mean: Array
+    stddev: Array
+    chain_error: Array
+    superchain_error: Array
+    classic_rhat: Array
+    classic_spread_rhat: Array
+    frozen: Array
     """No chain has changed from one draw to the next."""
-    continuous: tf.Tensor
-    stranded: tf.Tensor
+    continuous: Array
+    stranded: Array
     """A chain sits still, far from others that mix well. Ranks would hide it, and it biases the mean."""
-    pinned: tf.Tensor
+    pinned: Array
     """Every superchain has one value in all its draws."""
-    separated_p_value: tf.Tensor
-    isolated_p_value: tf.Tensor
+    separated_p_value: Array
+    isolated_p_value: Array
+
+
+class _Design(NamedTuple):
+    """K, M and N as float64 scalars."""
+
+    k: Array
+    m: Array
+    n: Array
+
+
+class _Lineup(NamedTuple):
+    """The chains in order of their means, and what is usual among them."""
+
+    order: Array
+    """`[d, K * M]`."""
+    means: Array
+    """`[d, K * M]`, ascending."""
+    stddevs: Array
+    """`[d, K * M]`, in the chains' own order."""
+    location: Array
+    """`[K, M, d]`: each chain's mean, less the median one."""
+    quartile_range: Array
+    """`[d]`, of the means."""
+    num_moved: Array
+    typical_stddev: Array
+    continuous: Array
 
 
 def diagnose_moments(moments: Moments, num_superchains: Any, tolerance: Any, alpha: Any) -> Diagnosis:
@@ -58,171 +89,224 @@ def diagnose_moments(moments: Moments, num_superchains: Any, tolerance: Any, alp
     return map_quantities(lambda column: split_columns(column, moments.origin, 1), diagnosis)
 
 
-def diagnose_columns(moments: Moments, num_superchains: Any, tolerance: tf.Tensor, alpha: tf.Tensor) -> Diagnosis:
-    """For moments of shape `[K * M, d]`, in float64."""
-    count, *columns = moments
-    evidence = map_columns(lambda *block: _weigh(num_superchains, tolerance, count, *block), *columns)
-    num_subchains = shape_of(columns[0])[0] // num_superchains
-    return _decide(num_superchains, num_subchains, count, tolerance, alpha, *evidence)
+def diagnose_columns(moments: Moments, num_superchains: Any, tolerance: Array, alpha: Array) -> Diagnosis:
+    """For moments of shape `[K * M, d]`. It works in float64, so a framework without that must hand them to NumPy."""
+    xp = backend_of(*moments, num_superchains, tolerance, alpha)
+    count, *columns = map(xp.asarray, moments)
+    tolerance, alpha = xp.astype(tolerance, np.float64), xp.astype(alpha, np.float64)
+    evidence = map_columns(lambda *block: _weigh(Moments(count, *block), num_superchains, tolerance), *columns)
+    sizes = num_superchains, shape_of(columns[0])[0] // num_superchains, count
+    return _decide(_Evidence(*evidence), [xp.astype(size, np.int32) for size in sizes], tolerance, alpha)
 
 
-@graph_when_eager
-def _weigh(num_superchains: Any, tolerance: tf.Tensor, count: tf.Tensor, *part: tf.Tensor) -> _Evidence:
-    chains = _statistic.group_chains(Moments(count, *part), num_superchains)
-    k, m, n = (tf.cast(size, tf.float64) for size in (*shape_of(chains.mean)[:2], count))
+@quietly
+def _weigh(moments: Moments, num_superchains: Any, tolerance: Array) -> _Evidence:
+    chains = _statistic.group_chains(moments, num_superchains)
+    xp = backend_of(chains.mean)
+    design = _Design(*(xp.astype(size, np.float64) for size in (*shape_of(chains.mean)[:2], moments.count)))
+    lineup = _line_up(chains, design)
+    return _Evidence(
+        **_estimate(chains, design),
+        **_test_agreement(chains, lineup, design, tolerance),
+        **_look_for_stillness(chains, lineup, design),
+        **_look_for_gaps(lineup, design),
+    )
+
+
+def _line_up(chains: _statistic.Chains, design: _Design) -> _Lineup:
+    xp = backend_of(chains.mean)
+    means, stddevs = _ranks.as_rows(chains.mean), _ranks.as_rows(chains.stddev)
+    num_chains, order = shape_of(means)[1], xp.argsort(means)
+    means, num_moved = xp.take_by_row(means, order), xp.count_nonzero(stddevs, 1)
+    num_gaps = xp.astype(xp.count_nonzero(means[:, 1:] != means[:, :-1], 1), np.float64)
+    return _Lineup(
+        order=order,
+        means=means,
+        stddevs=stddevs,
+        location=chains.mean - means[:, num_chains // 2],
+        quartile_range=means[:, 3 * (num_chains - 1) // 4] - means[:, (num_chains - 1) // 4],
+        num_moved=num_moved,
+        typical_stddev=_typical_stddev(stddevs, num_moved),
+        continuous=num_gaps >= design.k * design.m / 2,
+    )
+
+
+def _typical_stddev(stddevs: Array, num_moved: Array) -> Array:
+    """The lower median over the chains that moved, which no one chain can dominate; 0 unless two did."""
+    xp = backend_of(stddevs)
+
+    def median() -> Array:
+        return xp.take_by_row(xp.sort(stddevs), shape_of(stddevs)[1] - 1 - xp.maximum(num_moved // 2, 1))
+
+    return xp.cond(xp.any(num_moved > 1), median, lambda: xp.zeros_like(num_moved, np.float64))
+
+
+def _estimate(chains: _statistic.Chains, design: _Design) -> dict[str, Array]:
+    """The evidence that comes from sums over chains."""
+    xp, (k, m, n) = backend_of(chains.mean), design
     mean, variance, unit = chains.scaled()
-    variances = _statistic.variances(mean, variance)
-
+    nested = _statistic.variances(mean, variance)
     # With each chain as its own superchain, the same formula is classic R-hat.
-    mean, variance = (tf.reshape(x, tf.shape(part[0]))[:, None] for x in (mean, variance))
+    mean, variance = (merge_axes(x, 0, 2)[:, None] for x in (mean, variance))
     classic = _statistic.variances(mean, variance)
     # A chain's standard deviation varies half as much as its mean does, for Gaussian draws.
-    classic_spread = _statistic.variances(tf.sqrt(2 * variance), variance)
+    classic_spread = _statistic.variances(xp.sqrt(2 * variance), variance)
     sum_of_squares = n * (k * m - 1) * classic.between_superchains + k * m * (n - 1) * classic.within_chains
+    return {
+        "rhat": nested.rhat(),
+        "f_ratio": _agreement.f_ratio(nested, m),
+        "mean": chains.loc[0, 0] + unit * xp.mean(mean, axis=(0, 1)),
+        "stddev": unit * xp.sqrt(sum_of_squares / (k * m * n - 1)),
+        "chain_error": unit * xp.sqrt(classic.between_superchains / (k * m)),
+        "superchain_error": unit * xp.sqrt(nested.between_superchains / k),
+        "classic_rhat": classic.rhat(),
+        "classic_spread_rhat": classic_spread.rhat(),
+    }
 
-    means, stddevs = (_ranks.without_nans(tf.transpose(tf.reshape(x, tf.shape(part[0])))) for x in chains[:2])
-    num_chains = shape_of(means)[1]
-    negated, order = tf.math.top_k(-means, num_chains)
-    ascending = -negated
-    location = chains.mean - ascending[:, num_chains // 2]
-    spread = hypot(tf.abs(location), chains.stddev * tf.sqrt((n - 1) / n))
-    num_gaps = tf.reduce_sum(tf.cast(ascending[:, 1:] != ascending[:, :-1], tf.float64), axis=1)
-    continuous = num_gaps >= k * m / 2
-    num_moved = tf.math.count_nonzero(stddevs, axis=1, dtype=tf.int32)
-    typical = _typical_stddev(stddevs, num_moved)
-    quartile_range = ascending[:, 3 * (num_chains - 1) // 4] - ascending[:, (num_chains - 1) // 4]
-    far_and_still = tf.reduce_any((chains.stddev == 0) & (tf.abs(location) > 3 * typical), axis=[0, 1])
-    tie_width = _TIE_WIDTH * typical
-    tie_width = tf.where(quartile_range > 0, tf.minimum(tie_width, _MAX_TIE_SHARE * quartile_range), tie_width)
 
-    def gap_p_values() -> tuple[tf.Tensor, tf.Tensor]:
-        both, either = _separation.gap_p_values(ascending, tf.gather(stddevs, order, batch_dims=1), typical, n)
+def _test_agreement(chains: _statistic.Chains, lineup: _Lineup, design: _Design, tolerance: Array) -> dict[str, Array]:
+    xp, n = backend_of(chains.mean), design.n
+    spread = hypot(abs(lineup.location), chains.stddev * xp.sqrt((n - 1) / n))
+    width = _TIE_WIDTH * lineup.typical_stddev
+    width = xp.where(lineup.quartile_range > 0, xp.minimum(width, _MAX_TIE_SHARE * lineup.quartile_range), width)
+    return {
+        "p_value": _agreement.p_value(_restore_ties(lineup.location, width), tolerance, lineup.order),
+        "spread_p_value": _agreement.p_value(_restore_ties(spread, width), tolerance),
+    }
+
+
+def _restore_ties(values: Array, width: Array) -> Array:
+    """Rounds away the order of summation, so that stored and streamed discrete draws rank alike."""
+    xp = backend_of(values)
+    rounded = xp.rint(values / width) * width
+    return xp.where(xp.isfinite(rounded), rounded, values)
+
+
+def _look_for_stillness(chains: _statistic.Chains, lineup: _Lineup, design: _Design) -> dict[str, Array]:
+    xp, typical, none_moved = backend_of(chains.mean), lineup.typical_stddev, lineup.num_moved == 0
+    far_and_still = xp.any((chains.stddev == 0) & (abs(lineup.location) > 3 * typical), axis=(0, 1))
+    return {
+        "frozen": (design.n > 1) & none_moved,
+        "continuous": lineup.continuous,
+        "stranded": lineup.continuous & (typical > _MIXES_WELL * lineup.quartile_range) & far_and_still,
+        "pinned": none_moved & xp.all(chains.mean == chains.mean[:, :1], axis=(0, 1)),
+    }
+
+
+def _look_for_gaps(lineup: _Lineup, design: _Design) -> dict[str, Array]:
+    xp, n, typical = backend_of(lineup.means), design.n, lineup.typical_stddev
+
+    def p_values() -> tuple[Array, Array]:
+        both, either = _separation.gap_p_values(lineup.means, xp.take_by_row(lineup.stddevs, lineup.order), typical, n)
         # Chains that hold different values throughout never meet either.
-        draws_apart = n * tf.math.count_nonzero(location, [0, 1], dtype=tf.float64)
-        idle = tf.where(continuous, 4 * num_moved < num_chains, (num_moved == 0) & (draws_apart >= _MIN_DRAWS_APART))
-        return both, tf.where(idle, tf.zeros_like(either), either)
+        draws_apart = n * xp.astype(xp.count_nonzero(lineup.location, (0, 1)), np.float64)
+        mostly_still = 4 * lineup.num_moved < shape_of(lineup.means)[1]
+        idle = xp.where(lineup.continuous, mostly_still, (lineup.num_moved == 0) & (draws_apart >= _MIN_DRAWS_APART))
+        return both, xp.where(idle, 0, either)
 
     # Short chains are not expected to meet, even on a target with several modes.
-    separated, isolated = tf.cond(n >= CLASSIC_MIN_DRAWS, gap_p_values, lambda: (tf.ones_like(typical),) * 2)
-    return _Evidence(
-        rhat=variances.rhat(),
-        f_ratio=_agreement.f_ratio(variances, m),
-        p_value=_agreement.p_value(_restore_ties(location, tie_width), tolerance, order),
-        spread_p_value=_agreement.p_value(_restore_ties(spread, tie_width), tolerance),
-        mean=chains.loc + unit * tf.reduce_mean(mean, axis=[0, 1]),
-        stddev=unit * tf.sqrt(sum_of_squares / (k * m * n - 1)),
-        chain_error=unit * tf.sqrt(classic.between_superchains / (k * m)),
-        superchain_error=unit * tf.sqrt(variances.between_superchains / k),
-        classic_rhat=classic.rhat(),
-        classic_spread_rhat=classic_spread.rhat(),
-        frozen=(n > 1) & (num_moved == 0),
-        continuous=continuous,
-        stranded=continuous & (typical > _MIXES_WELL * quartile_range) & far_and_still,
-        pinned=(num_moved == 0) & tf.reduce_all(chains.mean == chains.mean[:, :1], axis=[0, 1]),
-        separated_p_value=separated,
-        isolated_p_value=isolated,
-    )
+    separated, isolated = xp.cond(n >= CLASSIC_MIN_DRAWS, p_values, lambda: (xp.ones_like(typical),) * 2)
+    return {"separated_p_value": separated, "isolated_p_value": isolated}
 
 
-def _typical_stddev(stddevs: tf.Tensor, num_moved: tf.Tensor) -> tf.Tensor:
-    """The lower median over the chains that moved, which no one chain can dominate; 0 unless two did."""
-
-    def median() -> tf.Tensor:
-        descending = tf.sort(stddevs, direction="DESCENDING")
-        return tf.gather(descending, tf.maximum(num_moved // 2, 1), batch_dims=1)
-
-    return tf.cond(tf.reduce_any(num_moved > 1), median, lambda: tf.zeros_like(num_moved, tf.float64))
-
-
-def _restore_ties(values: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
-    """Rounds away the order of summation, so that stored and streamed discrete draws rank alike."""
-    rounded = tf.round(values / width) * width
-    return tf.where(tf.math.is_finite(rounded), rounded, values)
-
-
-@graph_when_eager
-def _decide(
-    num_superchains: Any,
-    num_subchains: Any,
-    num_draws: tf.Tensor,
-    tolerance: tf.Tensor,
-    alpha: tf.Tensor,
-    *columns: tf.Tensor,
-) -> Diagnosis:
-    evidence = _Evidence(*columns)
-    k, m, n = (tf.cast(size, tf.float64) for size in (num_superchains, num_subchains, num_draws))
-    finite = tf.math.is_finite(evidence.stddev)
-    constant = evidence.stddev == 0
-    num_tests = 2 * tf.maximum(tf.reduce_sum(tf.cast(~constant, tf.float64)), 1)
-    cutoff = _agreement.any_of(alpha, 1 / num_tests)
-
-    testable = is_testable(k, m)
-    nothing_moved = tf.reduce_all(evidence.frozen | constant)
-    status = _first_true(
-        (n * m < 2, Status.TOO_SMALL),
-        (~finite, Status.NOT_FINITE),
-        (constant, Status.CONSTANT),
-        # A discrete quantity may well hold still for a few draws while the chains move.
-        (
-            evidence.pinned | evidence.stranded | evidence.frozen & (evidence.continuous | nothing_moved),
-            Status.STUCK,
-        ),
-        (~testable & (n < CLASSIC_MIN_DRAWS), Status.TOO_SMALL),
-        (
-            ~tf.where(testable, evidence.p_value > cutoff, evidence.classic_rhat < CLASSIC_THRESHOLD),
-            Status.LOCATION,
-        ),
-        (
-            ~tf.where(testable, evidence.spread_p_value > cutoff, evidence.classic_spread_rhat < CLASSIC_THRESHOLD),
-            Status.SPREAD,
-        ),
-        (evidence.separated_p_value < _GAP_SHARE * cutoff, Status.SEPARATED),
-        (evidence.isolated_p_value < _GAP_SHARE * cutoff, Status.ISOLATED),
-    )
-    worst = tf.reduce_max(status)
-    reason = _first_true((tf.reduce_all(constant) & (n * m > 1), Status.STUCK), (worst > Status.CONSTANT.value, worst))
-
-    def where_defined(defined: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return tf.where(defined, x, tf.constant(math.nan, tf.float64))
-
-    # Chains are the independent units, unless the superchains show that they are not. Always using superchains
-    # would leave K - 1 degrees of freedom, and 1.96 standard errors would cover too little.
-    disagree = (status > Status.CONSTANT.value) | (_agreement.f_tail(evidence.f_ratio, k, m) < cutoff)
-    mcse = tf.where(disagree, tf.maximum(evidence.superchain_error, evidence.chain_error), evidence.chain_error)
-    tested = finite & ~constant & (m > 1)
-    # Flooring the ratio at its typical value keeps a lucky draw from claiming more than the design resolves.
-    bound = tf.maximum(evidence.f_ratio, 1) / _agreement.f_quantile(alpha, k, m)
+@quietly
+def _decide(evidence: _Evidence, sizes: list[Array], tolerance: Array, alpha: Array) -> Diagnosis:
+    xp = backend_of(evidence.stddev)
+    design = _Design(*(xp.astype(size, np.float64) for size in sizes))
+    testable = is_testable(design.k, design.m)
+    cutoff = _share_alpha(evidence, alpha)
+    status = _judge_quantities(evidence, design, testable, cutoff)
+    reason = _judge_model(evidence, design, status)
     return Diagnosis(
         converged=reason == Status.OK.value,
         reason=reason,
         status=status,
-        rhat=where_defined(n * m > 1, evidence.rhat),
-        nonstationary_variance=where_defined(tested, (evidence.f_ratio - 1) / m),
-        nonstationary_variance_bound=where_defined(tested, (bound - 1) / m),
-        p_value=where_defined(tested, evidence.p_value),
-        spread_p_value=where_defined(tested, evidence.spread_p_value),
-        mean=where_defined(finite, evidence.mean),
-        stddev=evidence.stddev,
-        mcse=mcse,
-        ess=tf.square(evidence.stddev / mcse),
+        **_disagreement(evidence, design, alpha),
+        **_summary(evidence, design, status, cutoff),
         p_value_cutoff=cutoff,
-        threshold=_statistic.threshold(m, tolerance),
+        threshold=_statistic.threshold(design.m, tolerance),
         used_classic_rule=~testable,
-        num_superchains=tf.convert_to_tensor(num_superchains),
-        num_subchains=tf.convert_to_tensor(num_subchains),
-        num_draws=num_draws,
+        num_superchains=sizes[0],
+        num_subchains=sizes[1],
+        num_draws=sizes[2],
         tolerance=tolerance,
         alpha=alpha,
     )
 
 
-def is_testable(k: Any, m: Any) -> tf.Tensor:
+def is_testable(k: Any, m: Any) -> Array:
     """Whether a design would typically notice superchains that differ as much as their chains do."""
     return (_agreement.f_tail(1 + m, k, m) < _CONVENTIONAL_LEVEL) & (m > 1)
 
 
-def _first_true(*cases: tuple[tf.Tensor, Any]) -> tf.Tensor:
-    status = tf.constant(Status.OK.value)
+def _share_alpha(evidence: _Evidence, alpha: Array) -> Array:
+    """The level of each test: two for every quantity that varies."""
+    xp = backend_of(alpha)
+    num_tests = 2 * xp.maximum(xp.count_nonzero(evidence.stddev != 0), 1)
+    return _agreement.any_of(alpha, 1 / xp.astype(num_tests, np.float64))
+
+
+def _judge_quantities(evidence: _Evidence, design: _Design, testable: Array, cutoff: Array) -> Array:
+    xp, constant = backend_of(cutoff), evidence.stddev == 0
+    nothing_moved = xp.all(evidence.frozen | constant)
+    # A discrete quantity may well hold still for a few draws while the chains move.
+    stuck = evidence.pinned | evidence.stranded | evidence.frozen & (evidence.continuous | nothing_moved)
+
+    def disagree(p_value: Array, classic_rhat: Array) -> Array:
+        return ~xp.where(testable, p_value > cutoff, classic_rhat < CLASSIC_THRESHOLD)
+
+    return _first_true(
+        (design.n * design.m < 2, Status.TOO_SMALL),
+        (~xp.isfinite(evidence.stddev), Status.NOT_FINITE),
+        (constant, Status.CONSTANT),
+        (stuck, Status.STUCK),
+        (~testable & (design.n < CLASSIC_MIN_DRAWS), Status.TOO_SMALL),
+        (disagree(evidence.p_value, evidence.classic_rhat), Status.LOCATION),
+        (disagree(evidence.spread_p_value, evidence.classic_spread_rhat), Status.SPREAD),
+        (evidence.separated_p_value < _GAP_SHARE * cutoff, Status.SEPARATED),
+        (evidence.isolated_p_value < _GAP_SHARE * cutoff, Status.ISOLATED),
+    )
+
+
+def _judge_model(evidence: _Evidence, design: _Design, status: Array) -> Array:
+    xp = backend_of(status)
+    worst = xp.max(xp.concatenate([status, np.zeros(1, np.int32)], 0))  # There may be no quantities.
+    all_constant = xp.all(evidence.stddev == 0) & (design.n * design.m > 1)
+    return _first_true((all_constant, Status.STUCK), (worst > Status.CONSTANT.value, worst))
+
+
+def _disagreement(evidence: _Evidence, design: _Design, alpha: Array) -> dict[str, Array]:
+    """How far the superchains differ, with NaN where that could not be measured."""
+    xp, (k, m, n) = backend_of(alpha), design
+    tested = xp.isfinite(evidence.stddev) & (evidence.stddev != 0) & (m > 1)
+    # Flooring the ratio at its typical value keeps a lucky draw from claiming more than the design resolves.
+    bound = xp.maximum(evidence.f_ratio, 1) / _agreement.f_quantile(alpha, k, m)
+    return {
+        "rhat": xp.where(n * m > 1, evidence.rhat, math.nan),
+        "nonstationary_variance": xp.where(tested, (evidence.f_ratio - 1) / m, math.nan),
+        "nonstationary_variance_bound": xp.where(tested, (bound - 1) / m, math.nan),
+        "p_value": xp.where(tested, evidence.p_value, math.nan),
+        "spread_p_value": xp.where(tested, evidence.spread_p_value, math.nan),
+    }
+
+
+def _summary(evidence: _Evidence, design: _Design, status: Array, cutoff: Array) -> dict[str, Array]:
+    xp = backend_of(status)
+    # Chains are the independent units, unless the superchains show that they are not. Always using superchains
+    # would leave K - 1 degrees of freedom, and 1.96 standard errors would cover too little.
+    disagree = (status > Status.CONSTANT.value) | (_agreement.f_tail(evidence.f_ratio, design.k, design.m) < cutoff)
+    mcse = xp.where(disagree, xp.maximum(evidence.superchain_error, evidence.chain_error), evidence.chain_error)
+    return {
+        "mean": xp.where(xp.isfinite(evidence.stddev), evidence.mean, math.nan),
+        "stddev": evidence.stddev,
+        "mcse": mcse,
+        "ess": xp.square(evidence.stddev / mcse),
+    }
+
+
+def _first_true(*cases: tuple[Array, Any]) -> Array:
+    xp = backend_of(*(condition for condition, _ in cases))
+    status = xp.astype(Status.OK, np.int32)
     for condition, value in reversed(cases):
-        status = tf.where(condition, value if tf.is_tensor(value) else np.int32(value), status)
+        status = xp.where(condition, xp.astype(value, np.int32), status)
     return status

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from tfp_nested_rhat import _agreement, _report
 from tfp_nested_rhat._diagnosis import Diagnosis
@@ -102,14 +101,14 @@ def superchains(
     if isinstance(chains_states, Result):
         num_superchains, chains_states = int(chains_states.diagnosis.num_superchains), chains_states._monitored()
     draws = read_draws(chains_states, num_superchains, **layout)
-    values = draws.tensors()
+    values = draws.floats()
     names = quantity_names(values, batch_ndims=2)
     if quantity is None:
         quantity = names[_report.worst_first(_report.columns(diagnose(values, draws.num_superchains)))[0]]
     if quantity not in names:
         raise ValueError(f"`quantity` is {quantity!r}, but must be one of {_report.listed(names)}.")
-    column = tf.cast(join_columns(values, 2)[..., names.index(quantity)], tf.float64)
-    means = tf.reduce_mean(column, axis=0).numpy().reshape(draws.num_superchains, -1)
+    column = np.asarray(join_columns(values, 2)[..., names.index(quantity)], np.float64)
+    means = column.mean(axis=0).reshape(draws.num_superchains, -1)
     k, m = means.shape
 
     ax = _axes(ax)

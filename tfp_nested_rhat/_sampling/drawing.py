@@ -48,9 +48,7 @@ class Drawer:
 
     def _collect(self, run: Run, count: int) -> Run:
         ensemble, kept = run.ensemble, []
-        moments = (
-            _moments.Moments(tf.constant(run.draws.num_taken), *run.draws.moments) if run.draws.num_taken else None
-        )
+        moments = _moments.Moments(run.draws.num_taken, *run.draws.moments) if run.draws.num_taken else None
         for _ in range(count):
             ensemble = self._kernel.advance(ensemble, 1, adapt=False)
             draw = self._observe(ensemble.chains)

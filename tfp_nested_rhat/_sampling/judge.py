@@ -16,6 +16,7 @@ from tfp_nested_rhat._sampling.run import Check, Run
 from tfp_nested_rhat._sampling.target import Target
 from tfp_nested_rhat._sampling.warmup.forgetting import DRIFT_LEVEL, Comparison
 from tfp_nested_rhat._status import Status
+from tfp_nested_rhat._tensorflow_api import as_tensors
 
 _LOG_DENSITY = "the log density"
 # A chain is stuck if it has not moved for this many steps, and for half of the run.
@@ -76,7 +77,7 @@ class Judge:
         if run.draws.num_taken and latest and latest[0] is run.draws.moments and latest[1] is settings:
             return latest[2]
         if run.draws.num_taken:
-            moments = _moments.Moments(tf.constant(run.draws.num_taken), *map(tf.constant, run.draws.moments))
+            moments = _moments.Moments(run.draws.num_taken, *run.draws.moments)
         else:
             moments = _moments.of_draws(columns(self._observe(run.chains))[None])
         levels = np.float64(settings.tolerance), np.float64(settings.alpha)
@@ -89,7 +90,7 @@ class Judge:
         diagnosis, findings = self.diagnose(run), run.findings
         if findings.bad_gradient or not run.history:
             reason = Status.BAD_GRADIENT if findings.bad_gradient else Status.UNCONFIRMED
-            diagnosis = diagnosis._replace(converged=tf.constant(False), reason=tf.constant(reason.value))
+            diagnosis = diagnosis._replace(converged=np.False_, reason=np.int32(reason))
         elif run.history[-1].num_stuck_chains:
             diagnosis = overrule(diagnosis, Status.STUCK)
         elif not self._kernel.is_calibrated:
@@ -98,10 +99,10 @@ class Judge:
             diagnosis = overrule(diagnosis, Status.DRIFTING if findings.drifting else Status.UNCONFIRMED)
         diagnosis = map_quantities(lambda column: split_columns(column, self._like, 1), diagnosis)
         statuses = [
-            tf.fill(status.shape, Status.BAD_GRADIENT.value) if name in findings.bad_gradient else status
+            np.full_like(status, Status.BAD_GRADIENT) if name in findings.bad_gradient else status
             for name, status in zip(variable_names(diagnosis.status), tf.nest.flatten(diagnosis.status), strict=True)
         ]
-        return diagnosis._replace(status=tf.nest.pack_sequence_as(diagnosis.status, statuses))
+        return as_tensors(diagnosis._replace(status=tf.nest.pack_sequence_as(diagnosis.status, statuses)))
 
     def _record(self, run: Run, stage: str, agree: bool, p_value: float, max_rhat: float, worst: str) -> Run:
         ensemble, chains = run.ensemble, run.ensemble.chains

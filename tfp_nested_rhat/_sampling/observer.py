@@ -68,9 +68,9 @@ class Observer:
 
 
 def as_floats(draw: Draw) -> Nest:
-    return tf.nest.map_structure(lambda x: tf.cast(x, _moments.working_dtype(x.dtype)), draw.monitored())
+    return tf.nest.map_structure(_moments.as_float, draw.monitored())
 
 
-def columns(draw: Draw) -> tf.Tensor:
+def columns(draw: Draw) -> np.ndarray:
     """`[chains, quantities]`."""
     return join_columns(as_floats(draw), 1)

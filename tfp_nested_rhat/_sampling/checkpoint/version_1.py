@@ -122,6 +122,6 @@ def _draws(saved: Saved, stages: Stages) -> Draws:
         return Draws()
     # The last column is the log density.
     moments = _gathered(saved, stages, "shards/{}/tally/moments/", ["origin", "offset", "spread"])
-    dtype = columns(stages.observe.like).dtype.as_numpy_dtype
+    dtype = columns(stages.observe.like).dtype
     blocks = (tuple(_gathered(saved, stages, f"draws/{b}/{{}}/", names, axis=1)) for b in range(header["num_blocks"]))
     return Draws(header["num_draws"], tuple(x[:, :-1].astype(dtype) for x in moments), tuple(blocks))

@@ -1,0 +1,263 @@
+"""NumPy and SciPy, for values in host memory. This module also defines the interface of every backend.
+
+Names that NumPy or SciPy has mean what they do there.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy import (
+    all,
+    any,
+    arange,
+    argmax,
+    asarray,
+    concatenate,
+    count_nonzero,
+    cumsum,
+    exp,
+    expm1,
+    eye,
+    isfinite,
+    isnan,
+    log,
+    log1p,
+    max,
+    maximum,
+    mean,
+    median,
+    min,
+    minimum,
+    ones_like,
+    reshape,
+    rint,
+    sort,
+    sqrt,
+    square,
+    stack,
+    sum,
+    take,
+    transpose,
+    where,
+    zeros_like,
+)
+from numpy.linalg import eigh
+from scipy.special import betainc, betaincinv, erfc, ndtri, xlog1py
+
+from tfp_nested_rhat._backends import philox
+
+# fmt: off
+__all__ = [  # noqa: RUF022
+    # What an array is.
+    "owns", "asarray", "astype", "dtype", "widest_float", "shape", "static_shape", "static_value", "is_traced",
+    "is_on_host", "ensure_shape",
+    # Making and arranging arrays.
+    "arange", "eye", "ones_like", "zeros_like", "concatenate", "stack", "split", "reshape", "transpose", "take",
+    "take_by_row",
+    # Elementwise.
+    "where", "maximum", "minimum", "subtract", "divide_no_nan", "square", "sqrt", "rint", "exp", "expm1", "log",
+    "log1p", "isfinite", "isnan", "betainc", "betaincinv", "erfc", "ndtri", "xlog1py",
+    # Reductions.
+    "all", "any", "max", "min", "argmax", "sum", "mean", "cumsum", "count_nonzero", "mean_and_squares",
+    # Order.
+    "sort", "argsort", "top_k", "median", "doubled_ranks", "unique_inverse_counts",
+    # Linear algebra.
+    "eigh", "singular_values", "right_singular_vectors",
+    # Control flow and assertions.
+    "cond", "while_loop", "map_permutations", "assert_that", "drops_assertions",
+    # Nests.
+    "flatten", "unflatten", "paths", "map_up_to",
+]
+# fmt: on
+
+# Below this length, clearing the tables of a radix sort costs more than comparing.
+_MIN_RADIX_LENGTH = 256
+
+
+def owns(x: Any) -> bool:
+    return isinstance(x, np.ndarray | np.generic)
+
+
+def astype(x: Any, dtype: Any) -> np.ndarray:
+    """Takes Python numbers and NumPy arrays too, on every backend."""
+    return np.asarray(x, dtype)
+
+
+def dtype(x: np.ndarray) -> np.dtype:
+    return x.dtype
+
+
+def widest_float() -> np.dtype:
+    """float64, or float32 where a framework has that switched off."""
+    return np.dtype(np.float64)
+
+
+def shape(x: np.ndarray) -> list[Any]:
+    """An integer for each size that is known, and a scalar array for each other."""
+    return list(x.shape)
+
+
+def static_shape(x: np.ndarray) -> tuple[int | None, ...] | None:
+    """None stands for a size, or a rank, that is unknown at trace time."""
+    return x.shape
+
+
+def static_value(x: Any) -> Any:
+    """The value, or None if it is unknown at trace time."""
+    return x
+
+
+def is_traced(x: Any) -> bool:
+    return False
+
+
+def is_on_host(x: Any) -> bool:
+    """Whether NumPy can work on `x` where it lies, with nothing lost: no trace and no gradient."""
+    return True
+
+
+def ensure_shape(x: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """`x`, with all that is known of the shape of `like`, as the state of a traced loop needs."""
+    return x
+
+
+def split(x: np.ndarray, sizes: Sequence[int]) -> list[np.ndarray]:
+    """Pieces of the last axis."""
+    return np.split(x, np.cumsum(sizes)[:-1], axis=-1)
+
+
+def take_by_row(x: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """`x[i][index[i]]` for each row `i` of a matrix."""
+    return np.take(x, _flat(index, x.shape[1]))
+
+
+def _flat(index: np.ndarray, row_length: int) -> np.ndarray:
+    return index + row_length * np.arange(len(index)).reshape(-1, *[1] * (index.ndim - 1))
+
+
+def subtract(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """`x - y`, in the data type of `y`."""
+    return np.subtract(x, y, dtype=y.dtype)
+
+
+def divide_no_nan(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """0 where `y` is."""
+    quotient = np.asarray(x / y)
+    np.copyto(quotient, 0, where=y == 0)
+    return quotient
+
+
+def mean_and_squares(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean along the first axis, and the summed squared deviations from it, of values that lie around 0."""
+    centre = np.einsum("n...->...", x) / len(x)
+    return centre, np.maximum(np.einsum("n...,n...->...", x, x) - len(x) * centre * centre, 0)
+
+
+def argsort(x: np.ndarray) -> np.ndarray:
+    """Stable, and along the last axis."""
+    if x.dtype.kind != "f" or x.shape[-1] < _MIN_RADIX_LENGTH:
+        return np.argsort(x, kind="stable")
+    # A radix sort on 16 bits at a time. Adding 0 makes -0 equal 0, and the flips make floats order as their bits do.
+    width = 8 * x.itemsize
+    bits = np.add(x, 0, order="C").view(f"i{x.itemsize}")
+    keys = bits ^ ((bits >> (width - 1)) | np.iinfo(bits.dtype).min)
+    return np.lexsort([(keys >> shift).astype(np.uint16) for shift in range(0, width, 16)])
+
+
+def top_k(x: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The few largest of each row, descending, and where they are. Of equals, the first comes first."""
+    left, index = x.copy(), np.empty([len(x), k], int)
+    for i in range(k):
+        index[:, i] = left.argmax(axis=1)
+        left[np.arange(len(x)), index[:, i]] = -np.inf
+    return take_by_row(x, index), index
+
+
+def doubled_ranks(x: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """For each value, the sum of the first and last places that it takes in its row, which `order` sorts."""
+    n = x.shape[1]
+    order = _flat(order, n).ravel()
+    ascending, starts_tie = np.take(x, order), np.ones(x.size + 1, bool)
+    starts_tie[1:-1] = ascending[1:] != ascending[:-1]
+    starts_tie[::n] = True
+    edges, ranks = np.flatnonzero(starts_tie), np.empty_like(order)
+    ranks[order] = np.repeat(edges[:-1] + edges[1:] - 1, np.diff(edges))
+    return ranks.reshape(x.shape) - 2 * n * np.arange(len(x))[:, None]
+
+
+def unique_inverse_counts(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A number from 0 for each element of a vector, the same for equal ones, and how many have each number."""
+    return np.unique(x, return_inverse=True, return_counts=True)[1:]
+
+
+def singular_values(x: np.ndarray) -> np.ndarray:
+    return np.linalg.svd(x, compute_uv=False)
+
+
+def right_singular_vectors(x: np.ndarray) -> np.ndarray:
+    """As columns, in descending order of their singular values."""
+    return np.linalg.svd(x, full_matrices=False)[2].T
+
+
+def cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    return if_true() if condition else if_false()
+
+
+def while_loop(condition: Callable[..., Any], body: Callable[..., Any], state: Sequence[Any]) -> Sequence[Any]:
+    while condition(*state):
+        state = body(*state)
+    return state
+
+
+def map_permutations(fn: Callable[[np.ndarray], Any], size: int, count: int) -> np.ndarray:
+    """A float64 `fn(order)` for each of `count` random permutations of `range(size)`, which are always the same."""
+    return np.array([fn(order) for order in philox.permutations(size, count)])
+
+
+def assert_that(condition: Any, message: str, values: Sequence[Any]) -> None:
+    """Fails with `message` and `values` when the computation runs, unless `condition` holds."""
+    if not condition:
+        raise ValueError(message, *values)
+
+
+def drops_assertions() -> bool:
+    """Whether `assert_that` would be compiled away here."""
+    return False
+
+
+def flatten(structure: Any) -> list[Any]:
+    return [leaf for _, leaf in _walk(structure)]
+
+
+def paths(structure: Any, expand_composites: bool = False) -> list[tuple[Any, ...]]:
+    """The keys that lead to each leaf. Composites are a framework's objects that hold arrays and count as leaves."""
+    return [path for path, _ in _walk(structure)]
+
+
+def unflatten(structure: Any, leaves: Sequence[Any]) -> Any:
+    remaining = iter(leaves)
+    return map_up_to(lambda _: False, lambda _: next(remaining), structure)
+
+
+def map_up_to(is_leaf: Callable[[Any], bool], fn: Callable[[Any], Any], structure: Any) -> Any:
+    """Applies `fn` to each leaf, and as a whole to each container for which `is_leaf` holds."""
+    if is_leaf(structure) or (children := _children(structure)) is None:
+        return fn(structure)
+    mapped = {key: map_up_to(is_leaf, fn, child) for key, child in children.items()}
+    if isinstance(structure, Mapping):
+        return {key: mapped[key] for key in structure}
+    return getattr(structure, "_make", type(structure))(mapped.values())
+
+
+def _children(x: Any) -> dict[Any, Any] | None:
+    if isinstance(x, Mapping):
+        return {key: x[key] for key in sorted(x)}
+    return dict(zip(getattr(x, "_fields", range(len(x))), x, strict=True)) if isinstance(x, list | tuple) else None
+
+
+def _walk(structure: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    if (children := _children(structure)) is None:
+        yield path, structure
+    for key, child in (children or {}).items():
+        yield from _walk(child, (*path, key))
