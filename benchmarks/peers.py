@@ -1,26 +1,47 @@
-"""Wall time and error on non-centred Eight Schools: `nr.sample` against TFP's recipes and BlackJAX.
+"""Wall time to an ESS of 2,048 on real posteriors: `nr.sample` on default settings, against its peers at their best.
 
-Each contender runs in a process of its own, and all aim at an effective sample size of 2,048.
+The peers are NumPyro's NUTS with a dense metric, nutpie with a low-rank one, and BlackJAX's LAPS and its ChEES with a
+learned metric. nutpie takes the JAX densities through its Python-function interface. Its Stan and Numba backends
+avoid that call from Python for each gradient, which takes most of its time here on small models.
+
+An untimed pilot gives each peer the cheapest of its warmups that is right, and just enough draws. `nr.sample` finds
+both for itself, on the clock. A first call includes tracing and compiling, and no imports. E² is near 1 or below for
+right answers. ESS is the least over the means and variances of all quantities.
+
+LAPS compiles anew on every call, so it gets one call of a fixed length and no pilot. Its later call is the time that
+its compiled stages ran for, and counts only where its ESS is near 2,048 or above.
 """
 
+import argparse
 import time
 import warnings
+from types import SimpleNamespace
+from typing import NamedTuple
 
+import everyday
 import models
 import numpy as np
+import posteriordb
 import tensorflow as tf
-import tensorflow_probability as tfp
-from measure import in_fresh_process
+from arviz_stats.base import array_stats
+from cases import flat
+from measure import START_CLOCK, with_time_limit
 
 import tfp_nested_rhat as nr
 
 ESS = 2048
-CASE = models.eight_schools()
+FLAT = "flat_eight_schools"
+MODELS = (FLAT, *posteriordb.ALL, "logistic")
+CONTENDERS = {"nr": "`nr.sample`", "numpyro": "NumPyro", "nutpie": "nutpie", "laps": "LAPS", "chees": "ChEES"}
+# Slow to import, and safe to fork. Importing the peers starts the threads of JAX.
+LIBRARIES = ("tensorflow", "tf_keras", "tensorflow_probability.python.experimental", "arviz_stats.base")
+# A pilot is right if its errors, at its own ESS, are within the 99% point of one χ², and it mixes well enough to tell.
+MAX_PILOT_ERROR, MIN_PILOT_ESS = 6.6, 200
 EFFECTS, EFFECT_ERRORS = np.float32([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
 
 
 def flat_log_prob(x):
-    """On one flat vector, which is the fastest form for stock TFP."""
+    """Eight Schools on one float32 vector, so cheap to trace that a first call shows the sampler's own cost."""
     mu, log_tau, eta = x[:, :1], x[:, 1:2], x[:, 2:]
     z = tf.concat([mu / 10, log_tau - 5, eta, (EFFECTS - mu - tf.exp(log_tau) * eta) / EFFECT_ERRORS], axis=1)
     return -0.5 * tf.reduce_sum(z**2, axis=1)
@@ -31,93 +52,111 @@ def starts(seed, k):
     return models.normal(np.r_[0, 5, np.zeros(8)], np.r_[10, np.ones(9)], 10)(np.random.default_rng(seed), k)
 
 
-def ours(k=16, m=128, **options):
-    sampler = nr.Sampler(flat_log_prob, num_superchains=k, num_subchains=m, progress=False, **options)
-    return lambda seed: sampler.run(starts(seed, k), seed=seed).diagnosis.mean
+def load(name):
+    if name == FLAT:
+        return models.eight_schools()._replace(model=flat_log_prob, starts=starts)
+    return everyday.logistic(size=20_000) if name == "logistic" else getattr(posteriordb, name)()
 
 
-def compiled(sample, k, m):
-    run = tf.function(lambda state, seed: tf.reduce_mean(sample(state, seed), [0, 1]), jit_compile=True)
-    return lambda seed: run(nr.init_superchains(starts(seed, k), m), tf.constant([0, seed]))
+class Call(NamedTuple):
+    seconds: float
+    errors: tuple[float, float]
+    ess: float
+    note: str = ""
 
 
-def chain(kernel, num_results):
-    return lambda state, seed: tfp.mcmc.sample_chain(
-        num_results, state, kernel=kernel, num_burnin_steps=1000, trace_fn=None, seed=seed
-    )
+def errors(case, table, ess=ESS):
+    """Mean E² of the means and of the variances."""
+    squares, stddev = (table - flat(case.mean)) ** 2, flat(case.stddev)
+    spread = squares.std(axis=0) if case.square_stddev is None else flat(case.square_stddev)
+    of_squares = case._replace(mean=stddev**2, stddev=spread, mean_error=spread * flat(case.mean_error) / stddev)
+    return tuple(c.squared_errors(x.mean(axis=0), ess).mean() for c, x in ((case, table), (of_squares, squares)))
 
 
-def paper():
-    return compiled(chain(nr.chees_hmc(flat_log_prob, 1.0, 1000), 1), 16, 128)
-
-
-def snaper():
-    def sample(state, seed):
-        return tfp.experimental.mcmc.sample_snaper_hmc(flat_log_prob, 1, init_state=state, seed=seed).trace[0]
-
-    return compiled(sample, 16, 128)
-
-
-def nuts():
-    """A pilot run finds how many draws reach the ESS, and is not timed."""
-
-    def kernel():
-        return tfp.mcmc.DualAveragingStepSizeAdaptation(tfp.mcmc.NoUTurnSampler(flat_log_prob, 0.1), 800, 0.8)
-
-    pilot = tf.function(chain(kernel(), 4000), jit_compile=True)(starts(0, 4), tf.constant([1, 1]))
-    ess = np.min(tfp.mcmc.effective_sample_size(pilot, filter_beyond_positive_pairs=True, cross_chain_dims=1))
-    return compiled(chain(kernel(), int(4000 * ESS / ess)), 4, 1)
-
-
-def blackjax_chees():
-    import blackjax
-    import jax
-    import jax.numpy as jnp
-    import optax
-
-    def log_prob(x):
-        residual = (EFFECTS - x[0] - jnp.exp(x[1]) * x[2:]) / EFFECT_ERRORS
-        return -0.5 * ((x[0] / 10) ** 2 + (x[1] - 5) ** 2 + jnp.sum(x[2:] ** 2) + jnp.sum(residual**2))
-
-    @jax.jit
-    def run(key, state):
-        keep_nothing = blackjax.adaptation.base.get_filter_adapt_info_fn()
-        warmup = blackjax.chees_adaptation(log_prob, ESS, adaptation_info_fn=keep_nothing)
-        (last, _), _ = warmup.run(key, state, 0.1, optax.adam(0.025, b1=0, b2=0.95), 1000)
-        return last.position.mean(0)
-
-    return lambda seed: run(jax.random.key(seed), np.repeat(starts(seed, 16), 128, axis=0))
-
-
-CONTENDERS = {
-    "`nr.sample`": ours,
-    "`nr.sample`, K=16, M=16, `target_ess=2048`": lambda: ours(16, 16, target_ess=ESS),
-    "`nr.sample`, K=8, M=8, `target_ess=2048`": lambda: ours(8, 8, target_ess=ESS),
-    "The paper's recipe in TFP, 1,000 warmup steps": paper,
-    "BlackJAX `chees_adaptation`, 1,000 steps": blackjax_chees,
-    "TFP `sample_snaper_hmc`, 1,000 warmup steps": snaper,
-    "TFP NUTS, 4 chains, 1,000 warmup steps": nuts,
-}
-
-
-def measure(name, num_runs=5):
+def ours(name, num_calls):
     warnings.simplefilter("ignore", nr.ConvergenceWarning)
-    run, seconds, errors = CONTENDERS[name](), [], []
-    for seed in range(num_runs):
+    case, sampler = load(name), None
+    yield START_CLOCK
+    for seed in range(num_calls):
+        points, start = case.starts(np.random.default_rng(seed), 16), time.perf_counter()
+        sampler = sampler or nr.Sampler(case.model, bijector=case.bijector, progress=False)
+        result = sampler.run(points, seed=seed)
+        seconds, note = time.perf_counter() - start, "" if result.diagnosis.converged else f"seed {seed} not converged"
+        yield Call(seconds, errors(case, case.table(result)), np.min(flat(result.diagnosis.ess)), note)
+
+
+def theirs(name, num_calls, contender):
+    import jax
+    import jax_models
+    from jax_samplers import PEERS, blackjax_laps
+
+    case, density = load(name), getattr(jax_models, name)()
+
+    def judge(draws):
+        table = case.table(SimpleNamespace(draws=density.states(draws)))
+        by_chain = table.T.reshape(-1, *draws.shape[:2])
+        return table, np.min([array_stats.ess(by_chain, method=method) for method in ("mean", "sd")])
+
+    if contender == "laps":
+        yield START_CLOCK
         start = time.perf_counter()
-        mean = np.asarray(run(seed))
-        seconds.append(time.perf_counter() - start)
-        errors.append(CASE.squared_errors(mean, ESS))
-    return seconds[0], np.median(seconds[1:]), np.mean(errors)
+        draws, later = blackjax_laps(density)(0)
+        first, (table, ess) = time.perf_counter() - start, judge(draws)
+        yield f"{len(draws)} chains of {draws.shape[1]} draws, one call"
+        yield from (Call(seconds, errors(case, table), ess) for seconds in (first, later))
+        return
+
+    peer = PEERS[contender]
+    for warmup in peer.warmups:
+        yield START_CLOCK
+        label = ", ".join(f"{key}={value}" for key, value in warmup.items())
+        table, ess = judge(peer.build(density, peer.num_pilot_draws, **warmup)(num_calls))
+        if ess >= MIN_PILOT_ESS and max(errors(case, table, ess)) <= MAX_PILOT_ERROR:
+            break
+        yield f"pilot with {label} failed (ESS {ess:.0f}, E² {max(errors(case, table)):.2g})"
+    else:
+        return
+    num_draws = int(np.ceil(peer.num_pilot_draws * ESS / ess))
+    yield f"{len(table) // peer.num_pilot_draws} chains of {num_draws} draws, {label}"
+
+    jax.clear_caches()
+    run = peer.build(density, num_draws, **warmup)
+    yield START_CLOCK
+    for seed in range(num_calls):
+        start = time.perf_counter()
+        draws = run(seed)
+        seconds = time.perf_counter() - start
+        table, ess = judge(draws)
+        yield Call(seconds, errors(case, table), ess)
+
+
+def row(name, contender, reports):
+    calls = [report for report in reports if isinstance(report, Call)]
+    notes = [report.note if isinstance(report, Call) else report for report in reports]
+    cells = ["none"] * 5
+    if calls:
+        later = f"{np.median([call.seconds for call in calls[1:]]):.2f}" if calls[1:] else "none"
+        mean_errors = (f"{x:.2g}" for x in np.mean([call.errors for call in calls], axis=0))
+        cells = [f"{calls[0].seconds:.1f}", later, *mean_errors, f"{np.median([call.ess for call in calls]):.0f}"]
+    return "| " + " | ".join([name, CONTENDERS[contender], *cells, "; ".join(filter(None, notes))]) + " |"
 
 
 def main():
-    print("| Sampler | First call (s) | Later calls (s) | Against `nr.sample` | Mean E² |\n" + "|---" * 5 + "|")
-    baseline = None
-    for name in CONTENDERS:
-        first, later, error = in_fresh_process(measure, name)
-        baseline = baseline or later
-        print(f"| {name} | {first:.1f} | {later:.2f} | {later / baseline:.1f} × | {error:.1f} |", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=MODELS, default=MODELS, help="the models to run")
+    parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
+    parser.add_argument("--repeats", type=int, default=2, help="the number of later calls")
+    parser.add_argument("--limit", type=float, default=20, help="seconds for a row's calls, and for each pilot")
+    args = parser.parse_args()
+    print("| Model | Sampler | First call (s) | Later calls (s) | E², means | E², variances | ESS | Notes |")
+    print("|---" * 8 + "|", flush=True)
+    for contender in args.contenders:
+        if contender == "nr":
+            fn, jobs = ours, [(name, 1 + args.repeats) for name in args.only]
+        else:
+            fn, jobs = theirs, [(name, 1 + args.repeats, contender) for name in args.only if name != FLAT]
+        for (name, *_), reports in zip(jobs, with_time_limit(fn, jobs, args.limit, LIBRARIES), strict=True):
+            print(row(name, contender, reports), flush=True)
 
 
 if __name__ == "__main__":
