@@ -172,7 +172,7 @@ builtins.__import__, importlib.import_module = watched(builtins.__import__), wat
 import tfp_nested_rhat
 print(*sorted(asked - sys.stdlib_module_names), *{"plots", "targets", "theory"} & set(vars(tfp_nested_rhat)))
 """
-    assert python(code).split() == ["numpy", "tensorflow", "tensorflow_probability", "tfp_nested_rhat"]
+    assert python(code).split() == ["numpy", "scipy", "tensorflow", "tensorflow_probability", "tfp_nested_rhat"]
 
 
 @pytest.mark.parametrize(
@@ -200,8 +200,9 @@ def plotted(plot, *arguments, **options):
 def test_warmup_plot(result):
     _, lines = plotted(nr.plots.warmup, result)
     assert lines["warmup ends"].get_xdata()[0] == result.num_warmup_steps
-    f = stats.f.isf(float(result.diagnosis.p_value_cutoff), 7, 248) * (1 + 32e-4)
-    assert lines["about the most that passes"].get_ydata()[0] == pytest.approx(np.sqrt(1 + f / 32) - 1)
+    for index, m in [(0, 16), (-1, 32)]:
+        f = stats.f.isf(float(result.diagnosis.p_value_cutoff), 7, 8 * (m - 1)) * (1 + m * 1e-4)
+        assert lines["about the most that passes"].get_ydata()[index] == pytest.approx(np.sqrt(1 + f / m) - 1)
 
 
 @pytest.mark.parametrize("n", [1, 10])

@@ -38,8 +38,11 @@ def warmup(result: Result, ax: Any = None) -> Any:
     _points(ax, steps, excess, passed & ~drifting, "passes", _PASS)
     _points(ax, steps, excess, drifting, "passes, but drifts", _FAIL | {"marker": "^", "fillstyle": "none"})
     if not result.diagnosis.used_classic_rule:
-        level = _band(result.diagnosis, share=1.0)[1]
-        ax.axhline(level, color=_BLUE, linestyle="--", linewidth=1, label="about the most that passes")
+        # It falls when the subchains branch. A check that a version 1 run made has no count, and saw all chains.
+        sizes = np.array([check.num_chains for check in checks]) / int(result.diagnosis.num_superchains)
+        level = _band(result.diagnosis, 1.0, np.where(sizes > 0, sizes, result.diagnosis.num_subchains))[1]
+        style = {"color": _BLUE, "linestyle": "--", "linewidth": 1, "drawstyle": "steps-pre"}
+        ax.plot(steps, level, label="about the most that passes", **style)
     ax.axvline(result.num_warmup_steps, color=_GREY, linestyle=":", label="warmup ends")
     ax.set(xlabel="Warmup step", ylabel="Largest nested R-hat − 1", yscale="log", xlim=(0, None))
     ax.set_title("Converged" if result.converged else "Not converged", loc="left")
@@ -61,7 +64,7 @@ def rhat(diagnosis: Diagnosis | Result, ax: Any = None) -> Any:
         # The share of W that lies between chains. It is 1 for one draw, and less for more.
         with np.errstate(all="ignore"):
             share = (value**2 - 1) / (table["nonstationary_variance"] + 1 / int(diagnosis.num_subchains))
-        low, high = _band(diagnosis, share if diagnosis.num_draws > 1 else np.ones(len(x)))
+        low, high = _band(diagnosis, share if diagnosis.num_draws > 1 else np.ones(len(x)), diagnosis.num_subchains)
         edges = np.arange(len(x) + 1) - 0.5
         style = {"color": _BLUE, "alpha": 0.15, "linewidth": 0, "fill": True}
         ax.stairs(np.nan_to_num(high), edges, baseline=np.nan_to_num(low), label="expected at convergence", **style)
@@ -135,9 +138,9 @@ def _points(ax: Any, x: np.ndarray, y: np.ndarray, chosen: np.ndarray, label: st
         ax.plot(x[chosen], y[chosen], label=label, **style)
 
 
-def _band(diagnosis: Diagnosis, share: Any) -> list[Any]:
+def _band(diagnosis: Diagnosis, share: Any, num_subchains: Any) -> list[Any]:
     """R-hat minus 1 at the F quantiles where a Gaussian quantity would begin to fail, and their mirror below."""
-    k, m = np.float64(diagnosis.num_superchains), np.float64(diagnosis.num_subchains)
+    k, m = np.float64(diagnosis.num_superchains), np.asarray(num_subchains, np.float64)
     cutoff, allowance = float(diagnosis.p_value_cutoff), 1 + m * float(diagnosis.tolerance)
-    low, high = (float(_agreement.f_quantile(p, k, m)) for p in (cutoff, 1 - cutoff))
+    low, high = (_agreement.f_quantile(p, k, m) for p in (cutoff, 1 - cutoff))
     return [np.sqrt(1 + share * f / m) - 1 for f in (low, high * allowance)]

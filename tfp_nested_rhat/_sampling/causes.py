@@ -18,7 +18,7 @@ _NUM_PAIRS, _NUM_BETWEEN = 8, 7
 _MODES = "so there are several modes, and more warmup is unlikely to help."
 
 
-def likely_cause(run: Run, stages: Stages, evaluate: Meter) -> str:
+def likely_cause(run: Run, stages: Stages) -> str:
     """For a run that did not converge."""
     if not run.history or run.findings.bad_gradient or not stages.kernel.is_calibrated:
         return ""
@@ -37,7 +37,7 @@ def likely_cause(run: Run, stages: Stages, evaluate: Meter) -> str:
         )
     if last.num_stuck_chains:
         return f"Stuck chains: {last.num_stuck_chains:,}. Look for extreme start points or a NaN density."
-    if (coordinate := _split_by_a_valley(position, evaluate, run.settings.num_superchains)) is not None:
+    if (coordinate := _split_by_a_valley(position, Meter(stages.target), run.settings.num_superchains)) is not None:
         name = _report.printable(stages.target.coordinate_owners[coordinate])
         return f"The chains form groups in {name} with a valley of low density between them, {_MODES}"
     halfway = next(check for check in run.history if 2 * check.num_steps >= last.num_steps)

@@ -13,7 +13,6 @@ from tfp_nested_rhat._diagnosis import Diagnosis
 from tfp_nested_rhat._nests import Nest
 from tfp_nested_rhat._sampling.causes import likely_cause
 from tfp_nested_rhat._sampling.judge import min_ess
-from tfp_nested_rhat._sampling.meter import Meter
 from tfp_nested_rhat._sampling.observer import Draw
 from tfp_nested_rhat._sampling.run import Check, Run
 from tfp_nested_rhat._sampling.stages import Stages
@@ -101,9 +100,8 @@ class Result:
 
 
 def make_result(run: Run, stages: Stages) -> Result:
-    diagnosis, evaluate = stages.judge.conclude(run), Meter(stages.target)
-    cause = "" if diagnosis else likely_cause(run, stages, evaluate)
-    ensemble = evaluate.charge(run.ensemble)
+    diagnosis, ensemble = stages.judge.conclude(run), run.ensemble
+    cause = "" if diagnosis else likely_cause(run, stages)
     draws: Any = (None, None, None)
     if run.settings.keep_draws:
         if run.draws.num_taken:
