@@ -15,7 +15,8 @@ from inference_gym import using_tensorflow as gym
 from scipy import special, stats
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat import _moments, _verdict
+from tfp_nested_rhat._statistic.moments import of_draws
+from tfp_nested_rhat._verdict.decision import _GAP_SHARE, _weigh
 
 ALPHA = 0.05
 AUTOCORRELATION = 0.9
@@ -100,8 +101,8 @@ def metropolis_on_cauchy(rng, n, shape, rho):
 def gap_alarms(draws, k):
     """How many quantities are called separated and isolated, each at the level of a model of one quantity."""
     d = draws.shape[-1]
-    evidence = _verdict._weigh(_moments.of_draws(draws), k, np.float64(1e-4))
-    level = _verdict._GAP_SHARE * (1 - (1 - ALPHA) ** 0.5)
+    evidence = _weigh(of_draws(draws), k, np.float64(1e-4))
+    level = _GAP_SHARE * (1 - (1 - ALPHA) ** 0.5)
     moves = evidence.stddev > 0
     separated = moves & (evidence.separated_p_value < level)
     return np.array([separated.sum(), np.sum(moves & ~separated & (evidence.isolated_p_value < level)), d])

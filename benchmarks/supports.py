@@ -15,11 +15,11 @@ import tensorflow_probability as tfp
 from scipy import stats
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._internals import DiscreteDistribution
-from tfp_nested_rhat._nests import join_columns
-from tfp_nested_rhat._sampling.meter import Meter
-from tfp_nested_rhat._sampling.model import Model
-from tfp_nested_rhat._sampling.target import Target
+from tfp_nested_rhat._backends.tensorflow_internals import DiscreteDistribution
+from tfp_nested_rhat._base.nests import join_columns
+from tfp_nested_rhat._sampling.density.compiled import Target
+from tfp_nested_rhat._sampling.density.meter import Meter
+from tfp_nested_rhat._sampling.model.reading import Model
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 INF = np.inf

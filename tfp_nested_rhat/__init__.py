@@ -8,21 +8,21 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from tfp_nested_rhat._diagnosis import Diagnosis, NotConvergedError
-from tfp_nested_rhat._kernels import chees_hmc
-from tfp_nested_rhat._reducer import NestedRhatReducer
-from tfp_nested_rhat._sampling.result import ConvergenceWarning, Result
+from tfp_nested_rhat._sampling.outcome import ConvergenceWarning, Result
 from tfp_nested_rhat._sampling.sampler import Sampler, sample
-from tfp_nested_rhat._statistic import nested_rhat_threshold
-from tfp_nested_rhat._status import Status
-from tfp_nested_rhat._tensorboard import tensorboard_callback
-from tfp_nested_rhat._tensorflow_api import (
+from tfp_nested_rhat._statistic.rhat import nested_rhat_threshold
+from tfp_nested_rhat._tensorflow.functions import (
     diagnose,
     init_superchains,
     local_nested_rhat,
     multivariate_nested_rhat,
     nested_rhat,
 )
+from tfp_nested_rhat._tensorflow.reducer import NestedRhatReducer
+from tfp_nested_rhat._tensorflow.tensorboard import tensorboard_callback
+from tfp_nested_rhat._tfp.chees import chees_hmc
+from tfp_nested_rhat._verdict.diagnosis import Diagnosis, NotConvergedError
+from tfp_nested_rhat._verdict.status import Status
 
 if TYPE_CHECKING:
     from tfp_nested_rhat import plots as plots

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from tfp_nested_rhat import _agreement, _report
-from tfp_nested_rhat._diagnosis import Diagnosis
-from tfp_nested_rhat._draws import read_draws
-from tfp_nested_rhat._extras import import_extra
-from tfp_nested_rhat._nests import Nest, join_columns, quantity_names
-from tfp_nested_rhat._sampling.result import Result
+from tfp_nested_rhat._api.stored import diagnose
+from tfp_nested_rhat._base.extras import import_extra
+from tfp_nested_rhat._base.nests import Nest, join_columns, quantity_names
+from tfp_nested_rhat._draws.layout import read_draws
+from tfp_nested_rhat._sampling.outcome import Result
 from tfp_nested_rhat._sampling.warmup.forgetting import DRIFT_LEVEL
-from tfp_nested_rhat._status import CLASSIC_THRESHOLD, Status
-from tfp_nested_rhat._stored import diagnose
+from tfp_nested_rhat._verdict import agreement, report
+from tfp_nested_rhat._verdict.diagnosis import Diagnosis
+from tfp_nested_rhat._verdict.status import CLASSIC_THRESHOLD, Status
 
 __all__ = ["rhat", "superchains", "warmup"]
 
@@ -55,8 +55,8 @@ def rhat(diagnosis: Diagnosis | Result, ax: Any = None) -> Any:
     diagnosis = diagnosis.diagnosis if isinstance(diagnosis, Result) else diagnosis
     if not isinstance(diagnosis, Diagnosis):
         raise ValueError(f"`diagnosis` must be what `diagnose` returns, but is a {type(diagnosis).__name__}.")
-    ax, table = _axes(ax), _report.columns(diagnosis)
-    names = list(map(_report.printable, quantity_names(diagnosis.rhat)))
+    ax, table = _axes(ax), report.columns(diagnosis)
+    names = list(map(report.printable, quantity_names(diagnosis.rhat)))
     x, value = np.arange(len(names)), table["rhat"].astype(np.float64)
     if diagnosis.used_classic_rule:
         ax.axhline(CLASSIC_THRESHOLD - 1, color=_BLUE, linestyle="--", linewidth=1, label="classic threshold")
@@ -107,9 +107,9 @@ def superchains(
     values = draws.floats()
     names = quantity_names(values, batch_ndims=2)
     if quantity is None:
-        quantity = names[_report.worst_first(_report.columns(diagnose(values, draws.num_superchains)))[0]]
+        quantity = names[report.worst_first(report.columns(diagnose(values, draws.num_superchains)))[0]]
     if quantity not in names:
-        raise ValueError(f"`quantity` is {quantity!r}, but must be one of {_report.listed(names)}.")
+        raise ValueError(f"`quantity` is {quantity!r}, but must be one of {report.listed(names)}.")
     column = np.asarray(join_columns(values, 2)[..., names.index(quantity)], np.float64)
     means = column.mean(axis=0).reshape(draws.num_superchains, -1)
     k, m = means.shape
@@ -121,7 +121,7 @@ def superchains(
     ax.errorbar(np.arange(k), means.mean(axis=1), errors, fmt="D", color=_ORANGE, markersize=4, label="superchains")
     ax.axhline(means.mean(), color=_GREY, linestyle="--", linewidth=1, label="all")
     ax.set_xlabel("Superchain")
-    ax.set_ylabel(_report.printable(quantity), parse_math=False)
+    ax.set_ylabel(report.printable(quantity), parse_math=False)
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax
@@ -142,5 +142,5 @@ def _band(diagnosis: Diagnosis, share: Any, num_subchains: Any) -> list[Any]:
     """R-hat minus 1 at the F quantiles where a Gaussian quantity would begin to fail, and their mirror below."""
     k, m = np.float64(diagnosis.num_superchains), np.asarray(num_subchains, np.float64)
     cutoff, allowance = float(diagnosis.p_value_cutoff), 1 + m * float(diagnosis.tolerance)
-    low, high = (_agreement.f_quantile(p, k, m) for p in (cutoff, 1 - cutoff))
+    low, high = (agreement.f_quantile(p, k, m) for p in (cutoff, 1 - cutoff))
     return [np.sqrt(1 + share * f / m) - 1 for f in (low, high * allowance)]

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from tfp_nested_rhat import _report
-from tfp_nested_rhat._sampling.meter import Meter
+from tfp_nested_rhat._sampling.density.meter import Meter
 from tfp_nested_rhat._sampling.run import Run
 from tfp_nested_rhat._sampling.stages import Stages
 from tfp_nested_rhat._sampling.warmup import budget
+from tfp_nested_rhat._verdict import report
 
 # A step this small a share of the width of the chains needs hundreds of leapfrog steps to cross them once.
 _COLLAPSED = 3e-3
@@ -26,7 +26,7 @@ def likely_cause(run: Run, stages: Stages) -> str:
     if findings.several_modes:
         return f"The chains settled in separate regions, none of which is negligible, {_MODES}"
     if (growth := budget.growth(run)) > _IMPROPER_GROWTH:
-        where = f", and were still moving in {_report.listed(findings.drifting)}" if findings.drifting else ""
+        where = f", and were still moving in {report.listed(findings.drifting)}" if findings.drifting else ""
         return f"The chains have spread {growth:.0e} times wider than their starts{where}. The density may be improper."
     has_fallen = last.step_size < max(check.step_size for check in run.history) / 10
     if has_fallen and stages.kernel.relative_step_size(run.ensemble) < _COLLAPSED:
@@ -38,13 +38,13 @@ def likely_cause(run: Run, stages: Stages) -> str:
     if last.num_stuck_chains:
         return f"Stuck chains: {last.num_stuck_chains:,}. Look for extreme start points or a NaN density."
     if (coordinate := _split_by_a_valley(position, Meter(stages.target), run.settings.num_superchains)) is not None:
-        name = _report.printable(stages.target.coordinate_owners[coordinate])
+        name = report.printable(stages.target.coordinate_owners[coordinate])
         return f"The chains form groups in {name} with a valley of low density between them, {_MODES}"
     halfway = next(check for check in run.history if 2 * check.num_steps >= last.num_steps)
     trend = f"The largest R-hat went from {halfway.max_rhat:.3f} at step {halfway.num_steps:,} to {last.max_rhat:.3f}."
     if findings.drifting:
         return (
-            f"The ensemble as a whole was still moving in {_report.listed(findings.drifting)}. If more warmup does not "
+            f"The ensemble as a whole was still moving in {report.listed(findings.drifting)}. If more warmup does not "
             f"stop that, the density may be improper. {trend}"
         )
     return "" if halfway is last or last.passed else trend

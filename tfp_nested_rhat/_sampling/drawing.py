@@ -5,7 +5,6 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from tfp_nested_rhat import _moments
 from tfp_nested_rhat._sampling.judge import Judge, min_ess
 from tfp_nested_rhat._sampling.kernel.custom import CustomKernel
 from tfp_nested_rhat._sampling.kernel.default import DefaultKernel
@@ -13,6 +12,7 @@ from tfp_nested_rhat._sampling.observer import Observer, columns
 from tfp_nested_rhat._sampling.run import Drawing, Draws, Finished, Run
 from tfp_nested_rhat._sampling.warmup import budget, forgetting
 from tfp_nested_rhat._sampling.warmup.phases import Warmup
+from tfp_nested_rhat._statistic.moments import Moments, add_draw, no_draws
 
 _MAX_DRAWS_PER_WINDOW = 50
 # Aiming a little past `target_ess` usually saves another look.
@@ -48,12 +48,12 @@ class Drawer:
 
     def _collect(self, run: Run, count: int) -> Run:
         ensemble, kept = run.ensemble, []
-        moments = _moments.Moments(run.draws.num_taken, *run.draws.moments) if run.draws.num_taken else None
+        moments = Moments(run.draws.num_taken, *run.draws.moments) if run.draws.num_taken else None
         for _ in range(count):
             ensemble = self._kernel.advance(ensemble, 1, adapt=False)
             draw = self._observe(ensemble.chains)
             values = columns(draw)
-            moments = _moments.add_draw(moments or _moments.no_draws(values), values)
+            moments = add_draw(moments or no_draws(values), values)
             kept += [tf.nest.flatten(draw)] if run.settings.keep_draws else []
         blocks = (*run.draws.blocks, tuple(map(np.stack, zip(*kept, strict=True)))) if kept else ()
         assert moments

@@ -6,17 +6,19 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from tfp_nested_rhat import _agreement, _moments, _report, _verdict
-from tfp_nested_rhat._diagnosis import Diagnosis, map_quantities, overrule
-from tfp_nested_rhat._nests import quantity_names, split_columns, variable_names
+from tfp_nested_rhat._base.nests import quantity_names, split_columns, variable_names
+from tfp_nested_rhat._sampling.density.compiled import Target
 from tfp_nested_rhat._sampling.kernel.custom import CustomKernel
 from tfp_nested_rhat._sampling.kernel.default import DefaultKernel
 from tfp_nested_rhat._sampling.observer import Observer, as_floats, columns
 from tfp_nested_rhat._sampling.run import Check, Run
-from tfp_nested_rhat._sampling.target import Target
 from tfp_nested_rhat._sampling.warmup.forgetting import DRIFT_LEVEL, Comparison
-from tfp_nested_rhat._status import Status
-from tfp_nested_rhat._tensorflow_api import as_tensors
+from tfp_nested_rhat._statistic.moments import Moments, of_draws
+from tfp_nested_rhat._tensorflow.functions import as_tensors
+from tfp_nested_rhat._verdict import agreement, report
+from tfp_nested_rhat._verdict.decision import diagnose_columns
+from tfp_nested_rhat._verdict.diagnosis import Diagnosis, map_quantities, overrule
+from tfp_nested_rhat._verdict.status import Status
 
 _LOG_DENSITY = "the log density"
 # A chain is stuck if it has not moved for this many steps, and for half of the run.
@@ -46,12 +48,12 @@ class Judge:
     def check_draws(self, run: Run) -> Run:
         """Adds the verdict on the draws to the history."""
         diagnosis = self.diagnose(run)
-        table, p_value = _report.columns(diagnosis), 0.0
+        table, p_value = report.columns(diagnosis), 0.0
         if int(diagnosis.reason) <= Status.LOCATION and not diagnosis.used_classic_rule:
             smallest = np.fmin.reduce(np.fmin(table["p_value"], table["spread_p_value"]))
             num_tests = math.log1p(-run.settings.alpha) / math.log1p(-float(diagnosis.p_value_cutoff))
-            p_value = float(_agreement.any_of(np.float64(smallest), num_tests))
-        worst = self._names[_report.worst_first(table)[0]]
+            p_value = float(agreement.any_of(np.float64(smallest), num_tests))
+        worst = self._names[report.worst_first(table)[0]]
         return self._record(run, "draws", bool(diagnosis), p_value, float(np.fmax.reduce(table["rhat"])), worst)
 
     def note_comparison(self, run: Run, comparison: Comparison) -> Run:
@@ -77,11 +79,11 @@ class Judge:
         if run.draws.num_taken and latest and latest[0] is run.draws.moments and latest[1] is settings:
             return latest[2]
         if run.draws.num_taken:
-            moments = _moments.Moments(run.draws.num_taken, *run.draws.moments)
+            moments = Moments(run.draws.num_taken, *run.draws.moments)
         else:
-            moments = _moments.of_draws(columns(self._observe(run.chains))[None])
+            moments = of_draws(columns(self._observe(run.chains))[None])
         levels = np.float64(settings.tolerance), np.float64(settings.alpha)
-        diagnosis = _verdict.diagnose_columns(moments, settings.num_superchains, *levels)
+        diagnosis = diagnose_columns(moments, settings.num_superchains, *levels)
         self._latest = run.draws.moments, settings, diagnosis
         return diagnosis
 
@@ -130,4 +132,4 @@ class Judge:
 
 
 def min_ess(diagnosis: Diagnosis) -> float:
-    return float(np.fmin.reduce(_report.columns(diagnosis)["ess"]))
+    return float(np.fmin.reduce(report.columns(diagnosis)["ess"]))

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tfp_nested_rhat import _moments
-from tfp_nested_rhat._nests import Nest, by_name, join_columns, path_names, variable_names
-from tfp_nested_rhat._sampling.blocks import Blocks, split_rows
+from tfp_nested_rhat._base.nests import Nest, by_name, join_columns, path_names, variable_names
+from tfp_nested_rhat._sampling.density.blocks import Blocks, split_rows
+from tfp_nested_rhat._sampling.density.compiled import Target
 from tfp_nested_rhat._sampling.ensemble import Chains
-from tfp_nested_rhat._sampling.model import call
-from tfp_nested_rhat._sampling.target import Target
+from tfp_nested_rhat._sampling.model.reading import call
+from tfp_nested_rhat._statistic.moments import as_float
 
 
 class Draw(NamedTuple):
@@ -68,7 +68,7 @@ class Observer:
 
 
 def as_floats(draw: Draw) -> Nest:
-    return tf.nest.map_structure(_moments.as_float, draw.monitored())
+    return tf.nest.map_structure(as_float, draw.monitored())
 
 
 def columns(draw: Draw) -> np.ndarray:

@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from tfp_nested_rhat._sampling.density.origin import Origin
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
-from tfp_nested_rhat._sampling.origin import Origin
 from tfp_nested_rhat._sampling.settings import Settings
 from tfp_nested_rhat._sampling.warmup.approach import Approaching
 from tfp_nested_rhat._sampling.warmup.forgetting import Anchor

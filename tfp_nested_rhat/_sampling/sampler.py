@@ -9,17 +9,17 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._arguments import check_amount
-from tfp_nested_rhat._nests import Nest
-from tfp_nested_rhat._replicas import DEFAULT_TIMEOUT, Replicas
+from tfp_nested_rhat._base.arguments import check_amount
+from tfp_nested_rhat._base.nests import Nest
 from tfp_nested_rhat._sampling.checkpoint.schedule import Checkpoints, open_checkpoints
 from tfp_nested_rhat._sampling.machine import full_precision, rounds_products
-from tfp_nested_rhat._sampling.model import Model
+from tfp_nested_rhat._sampling.model.reading import Model
+from tfp_nested_rhat._sampling.outcome import ConvergenceWarning, Result, concerns, make_result
 from tfp_nested_rhat._sampling.progress import progress_bar
-from tfp_nested_rhat._sampling.result import ConvergenceWarning, Result, concerns, make_result
 from tfp_nested_rhat._sampling.run import Check, Run
 from tfp_nested_rhat._sampling.settings import Settings, read_seed
 from tfp_nested_rhat._sampling.stages import Stages
+from tfp_nested_rhat._tensorflow.replicas import DEFAULT_TIMEOUT, Replicas
 
 
 class Sampler:

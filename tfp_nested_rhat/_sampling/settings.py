@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._arguments import check_alpha, check_amount, check_count, check_tolerance
+from tfp_nested_rhat._base.arguments import check_alpha, check_amount, check_count, check_tolerance
+from tfp_nested_rhat._draws.superchains import check_num_superchains
 from tfp_nested_rhat._sampling.machine import memory_bytes
-from tfp_nested_rhat._status import CLASSIC_MIN_DRAWS
-from tfp_nested_rhat._superchains import check_num_superchains
-from tfp_nested_rhat._verdict import is_testable
+from tfp_nested_rhat._verdict.decision import is_testable
+from tfp_nested_rhat._verdict.status import CLASSIC_MIN_DRAWS
 
 # Joining the draws, or saving them, holds up to this many copies at once.
 _NUM_COPIES = 3

@@ -7,23 +7,23 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._nests import Nest
-from tfp_nested_rhat._replicas import Replicas
+from tfp_nested_rhat._base.nests import Nest
+from tfp_nested_rhat._sampling.density.compiled import Target
+from tfp_nested_rhat._sampling.density.meter import Meter
+from tfp_nested_rhat._sampling.density.origin import Origin
+from tfp_nested_rhat._sampling.density.starts import Starts, check_start_points
 from tfp_nested_rhat._sampling.drawing import Drawer
 from tfp_nested_rhat._sampling.ensemble import Chains
 from tfp_nested_rhat._sampling.judge import Judge
 from tfp_nested_rhat._sampling.kernel.custom import CustomKernel
 from tfp_nested_rhat._sampling.kernel.default import DefaultKernel
-from tfp_nested_rhat._sampling.meter import Meter
-from tfp_nested_rhat._sampling.model import Model
+from tfp_nested_rhat._sampling.model.reading import Model
 from tfp_nested_rhat._sampling.observer import Observer
-from tfp_nested_rhat._sampling.origin import Origin
 from tfp_nested_rhat._sampling.run import Drawing, Holding, Mixing, Run, Settling
 from tfp_nested_rhat._sampling.settings import Settings
-from tfp_nested_rhat._sampling.starts import Starts, check_start_points
-from tfp_nested_rhat._sampling.target import Target
 from tfp_nested_rhat._sampling.warmup.approach import Approaching
 from tfp_nested_rhat._sampling.warmup.phases import Warmup
+from tfp_nested_rhat._tensorflow.replicas import Replicas
 
 
 class Stages:

@@ -7,7 +7,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from inference_gym import using_tensorflow as gym
 
-from tfp_nested_rhat._nests import Nest
+from tfp_nested_rhat._base.nests import Nest
 
 tfd = tfp.distributions
 

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from inference_gym import using_tensorflow as gym
 
-from tfp_nested_rhat._extras import import_extra
+from tfp_nested_rhat._base.extras import import_extra
 from tfp_nested_rhat.targets._base import normal, with_start
 
 _NUM_ROWS, _NUM_COLUMNS = 1000, 25

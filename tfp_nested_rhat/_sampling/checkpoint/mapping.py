@@ -8,11 +8,11 @@ import tensorflow as tf
 
 from tfp_nested_rhat._sampling import run as runs
 from tfp_nested_rhat._sampling.checkpoint.formats import Saved
+from tfp_nested_rhat._sampling.density.origin import Origin
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
 from tfp_nested_rhat._sampling.kernel.custom import KernelResults
 from tfp_nested_rhat._sampling.kernel.metric import Dense, LowRank
 from tfp_nested_rhat._sampling.kernel.tuning import Tuning
-from tfp_nested_rhat._sampling.origin import Origin
 from tfp_nested_rhat._sampling.run import Run
 from tfp_nested_rhat._sampling.settings import Settings
 from tfp_nested_rhat._sampling.warmup.approach import Approaching

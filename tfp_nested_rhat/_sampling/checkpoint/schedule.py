@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from tfp_nested_rhat._replicas import Replicas
 from tfp_nested_rhat._sampling.checkpoint import mapping, version_1
 from tfp_nested_rhat._sampling.checkpoint.folder import Folder
 from tfp_nested_rhat._sampling.checkpoint.formats import Saved
 from tfp_nested_rhat._sampling.run import Run
 from tfp_nested_rhat._sampling.stages import Stages
+from tfp_nested_rhat._tensorflow.replicas import Replicas
 
 # The wait between checkpoints is at least this many times what the last one took.
 _WAIT_PER_COST = 30

@@ -7,13 +7,13 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._nests import path_names
-from tfp_nested_rhat._replicas import Replicas
-from tfp_nested_rhat._sampling.compiling import Compiled
+from tfp_nested_rhat._base.nests import path_names
+from tfp_nested_rhat._sampling.density.compiled import Target
+from tfp_nested_rhat._sampling.density.meter import Meter
+from tfp_nested_rhat._sampling.density.xla import Compiled
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
 from tfp_nested_rhat._sampling.kernel import tfp_results
-from tfp_nested_rhat._sampling.meter import Meter
-from tfp_nested_rhat._sampling.target import Target
+from tfp_nested_rhat._tensorflow.replicas import Replicas
 
 # Replicas agree on the least of these, so that no chain is left behind, and on the mean of any other tuning.
 _CAUTIOUS = ("step_size", "new_step_size", "max_trajectory_length")

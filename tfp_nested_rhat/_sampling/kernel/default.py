@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from tfp_nested_rhat._replicas import Replicas
+from tfp_nested_rhat._sampling.density.compiled import Target
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
 from tfp_nested_rhat._sampling.kernel import tuning as rules
 from tfp_nested_rhat._sampling.kernel.metric import diagonal_metric
 from tfp_nested_rhat._sampling.kernel.transition import Step, Transition
 from tfp_nested_rhat._sampling.kernel.tuning import Tuning
-from tfp_nested_rhat._sampling.target import Target
+from tfp_nested_rhat._tensorflow.replicas import Replicas
 
 
 class DefaultKernel:

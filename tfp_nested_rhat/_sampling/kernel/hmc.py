@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from tfp_nested_rhat._sampling.density.compiled import finite_or_zero
 from tfp_nested_rhat._sampling.kernel.metric import Metric
-from tfp_nested_rhat._sampling.target import finite_or_zero
 
 # The energy error that Stan and TFP's NUTS call a divergence.
 DIVERGENCE = 1000.0

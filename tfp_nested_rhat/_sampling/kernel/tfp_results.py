@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._internals import get_innermost
+from tfp_nested_rhat._backends.tensorflow_internals import get_innermost
 from tfp_nested_rhat._sampling.kernel.hmc import DIVERGENCE
 
 

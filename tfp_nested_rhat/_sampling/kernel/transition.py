@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tfp_nested_rhat._replicas import Replicas
-from tfp_nested_rhat._sampling.blocks import Block, split_rows
-from tfp_nested_rhat._sampling.compiling import Compiled
+from tfp_nested_rhat._sampling.density.blocks import Block, split_rows
+from tfp_nested_rhat._sampling.density.compiled import Target
+from tfp_nested_rhat._sampling.density.xla import Compiled
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
 from tfp_nested_rhat._sampling.kernel.hmc import DIVERGENCE, Hmc, HmcResults
 from tfp_nested_rhat._sampling.kernel.metric import Metric, diagonal_metric
-from tfp_nested_rhat._sampling.target import Target
+from tfp_nested_rhat._tensorflow.replicas import Replicas
 
 
 class Step(NamedTuple):

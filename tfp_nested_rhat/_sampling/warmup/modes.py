@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tfp_nested_rhat._sampling.density.meter import Meter
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
 from tfp_nested_rhat._sampling.kernel.metric import Metric
 from tfp_nested_rhat._sampling.kernel.tuning import Tuning, median
-from tfp_nested_rhat._sampling.meter import Meter
 from tfp_nested_rhat._sampling.warmup import approach
 
 # A tenth of the 1% that must never be dropped, which leaves room for the noise in the bounds.

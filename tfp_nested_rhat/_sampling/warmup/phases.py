@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
+from tfp_nested_rhat._sampling.density.compiled import Target
+from tfp_nested_rhat._sampling.density.meter import Meter
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
 from tfp_nested_rhat._sampling.judge import Judge
 from tfp_nested_rhat._sampling.kernel.custom import CustomKernel
 from tfp_nested_rhat._sampling.kernel.default import DefaultKernel
-from tfp_nested_rhat._sampling.meter import Meter
 from tfp_nested_rhat._sampling.run import Drawing, Draws, Holding, Mixing, Run, Settling
-from tfp_nested_rhat._sampling.target import Target
 from tfp_nested_rhat._sampling.warmup import approach, budget, forgetting, modes
 from tfp_nested_rhat._sampling.warmup.approach import Approaching
 from tfp_nested_rhat._sampling.warmup.forgetting import Anchor

@@ -1,0 +1,71 @@
+"""Runs every Python example in the README and the docs. The examples of one page share their names.
+
+A page must show that it works, by an `assert` or by printing a verdict. Whatever it prints or warns of must be free of
+failed verdicts, `False` and NaN, unless it is listed here as showing them.
+"""
+
+import re
+import warnings
+from pathlib import Path
+
+import pytest
+from outputs import alarms
+
+ROOT = Path(__file__).resolve().parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+INTENDED_ALARMS = {"arviz.md": ["Not converged"], "diagnosis.md": ["Not converged", "False"]}
+# Run after a page's examples, for numbers that it prints and does not assert.
+CLAIMS = {
+    "diagnosis.md": "assert diagnosis.status['theta'].numpy().tolist() == [0, 0, 0, nr.Status.LOCATION]",
+    "reducer.md": "assert all(1 < x < 1.05 for x in [*rhat['x'], rhat['log_prob'], *nr.nested_rhat(draws, 16)])",
+    "sampler.md": "assert abs(result.diagnosis.mean['rate'] - 12 / 5) < 4.5 * 12**0.5 / 5 / 4000**0.5",
+    "targets.md": "assert abs(result.diagnosis.mean['avg_effect'] - truth['avg_effect']) < 4.5 * 5.45 / 2048**0.5",
+}
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+
+
+def check(code, folder, capsys, intended_alarms=()):
+    # A real file, because `tf.function` reads the source of what it traces.
+    script = folder / "example.py"
+    script.write_text(code)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        exec(compile(code, script, "exec"), {"__name__": "__main__"})
+    output = capsys.readouterr().out + "".join(f"\n{w.message}" for w in caught if issubclass(w.category, UserWarning))
+    assert alarms(output) == list(intended_alarms), output
+    assert re.search(r"^assert ", code, re.MULTILINE) or re.search(r"[Cc]onverged:", output), "Nothing was checked."
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_do_what_the_page_says(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join([*examples(page), CLAIMS.get(page.name, "")])
+    check(code, tmp_path, capsys, INTENDED_ALARMS.get(page.name, ()))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "print(1)",
+        "assert 1\nprint(1 == 2)",
+        "assert 1\nprint([float('nan')])",
+        "print('Not converged: it is stuck.')",
+        "assert 1\nimport warnings\nwarnings.warn('Stopped. Not converged: it is stuck.')",
+    ],
+)
+def test_a_page_that_shows_nothing_or_a_failure_is_caught(code, tmp_path, capsys):
+    with pytest.raises(AssertionError):
+        check(code, tmp_path, capsys)
+
+
+def test_the_pages_named_here_have_examples():
+    assert {"README.md", *INTENDED_ALARMS, *CLAIMS} <= {page.name for page in PAGES if examples(page)}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []

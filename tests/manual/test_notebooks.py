@@ -1,0 +1,21 @@
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from outputs import alarms
+
+COLAB = Path(__file__).resolve().parents[2] / "colab"
+# A short warmup, two modes, chains that took no step, and the two modes again from default starts.
+INTENDED_ALARMS = {"3_when_it_says_no": ["Not converged"] * 4 + ["False"]}
+
+
+@pytest.mark.parametrize("path", sorted(COLAB.glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_draws_and_gives_the_verdicts_that_it_describes(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    text = "\n".join(output.get("text") or output.get("data", {}).get("text/plain", "") for output in outputs)
+    assert "Converged:" in text
+    assert sorted(alarms(text)) == sorted(INTENDED_ALARMS.get(path.stem, [])), text

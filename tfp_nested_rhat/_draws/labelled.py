@@ -1,0 +1,179 @@
+"""Reading xarray, ArviZ and pandas objects by their labels."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tfp_nested_rhat._draws import tables
+from tfp_nested_rhat._draws.labels import CHAIN, DRAW, Labelled, arrange, is_instance
+from tfp_nested_rhat._draws.labels import SUPERCHAIN as SUPERCHAIN
+from tfp_nested_rhat._verdict.status import Status
+
+RUN_STATUS = "nested_rhat_status"
+_SUBCHAIN = "subchain"
+_SEEN_BY_THE_SAMPLER = (Status.UNCONFIRMED, Status.UNCALIBRATED, Status.DRIFTING, Status.STUCK, Status.BAD_GRADIENT)
+
+
+def read(x: Any, chain_ndims: int) -> Any:
+    """A `Labelled` for a variable with labels, a dict of them for a collection, and anything else as it is."""
+    if tables.is_table(x):
+        return tables.read_table(x)
+    if is_instance(x, "xarray", "Variable"):
+        import xarray
+
+        x = xarray.DataArray(x)
+    if is_instance(x, "xarray", "DataArray"):
+        return dataclasses.replace(_read_array(x, chain_ndims), run_status=str(x.attrs.get(RUN_STATUS)))
+    if is_collection(x):
+        return {name: read(variable, chain_ndims) for name, variable in _variables(x).items()}
+    tables.refuse_other_tables(x)
+    return x
+
+
+def is_collection(x: Any) -> bool:
+    kinds = [("xarray", "Dataset"), ("xarray", "DataTree"), ("arviz", "InferenceData")]
+    return any(is_instance(x, *kind) for kind in kinds)
+
+
+def _variables(x: Any) -> Mapping[str, Any]:
+    if is_instance(x, "xarray", "DataTree") and "posterior" not in x.children and x.data_vars:
+        x = x.to_dataset()
+    elif not is_instance(x, "xarray", "Dataset"):
+        if "posterior" not in x:
+            raise ValueError(f"`chains_states` has no posterior group, only {list(x)}. Pass one group.")
+        return _variables(x["posterior"])
+    return x.set_coords([name for name in (SUPERCHAIN, CHAIN, DRAW) if name in x.data_vars]).data_vars
+
+
+def _read_array(x: Any, chain_ndims: int) -> Labelled:
+    names = {*x.dims, *x.coords}
+    superchain, chain = SUPERCHAIN, CHAIN
+    if _SUBCHAIN in names and SUPERCHAIN in names and CHAIN not in names:
+        chain = _SUBCHAIN
+    elif _SUBCHAIN in x.dims and SUPERCHAIN not in x.dims and chain_ndims == 2:
+        superchain, chain = CHAIN, _SUBCHAIN
+    if not all(name in names and x[name].ndim for name in (chain, DRAW)):
+        raise ValueError(
+            f"`chains_states` has the variable {x.name!r} with dimensions {x.dims}. It needs both 'chain' and 'draw', "
+            "and 'superchain' is the name for groups of chains that share a start: rename them, or select with "
+            "`isel(draw=[-1])`, which keeps the dimension."
+        )
+    if chain in x.dims and DRAW in x.dims:
+        chains = x[chain].to_numpy()
+        if superchain in x.dims:
+            values = x.transpose(DRAW, superchain, chain, ...).to_numpy()
+            return Labelled(values, np.tile(chains, x.sizes[superchain]), np.repeat(x[superchain].data, len(chains)), 2)
+        if superchain not in names or set(x[superchain].dims) <= {chain}:
+            superchains = np.broadcast_to(x[superchain].to_numpy(), len(chains)) if superchain in names else None
+            return Labelled(x.transpose(DRAW, chain, ...).to_numpy(), chains, superchains, can_regroup=True)
+
+    # Labels that share a dimension, as after `stack`, make rows like a table's.
+    labels = {name: x[name].variable for name in (chain, DRAW, superchain) if name in names}
+    sizes = {dim: x.sizes[dim] for label in labels.values() for dim in label.dims}
+    flat = {name: label.to_base_variable().set_dims(sizes).to_numpy().ravel() for name, label in labels.items()}
+    values = x.transpose(*sizes, ...).to_numpy()
+    grid = arrange(flat[chain], flat[DRAW], flat.get(superchain))
+    return grid.read(values.reshape(len(flat[chain]), *values.shape[len(sizes) :]))
+
+
+def chain_ndims(parts: list[Any], given: int) -> int:
+    """How many axes index chains: the labels say, and arrays without any must have been declared alike."""
+    found = {x.chain_ndims if isinstance(x, Labelled) else given for x in parts}
+    if len(found) > 1:
+        raise ValueError(
+            f"Only some parts of `chains_states` have a {SUPERCHAIN!r} dimension beside {CHAIN!r}, or "
+            f"`independent_chain_ndims={given}` does not fit them. Give every part the same named dimensions."
+        )
+    ndims = found.pop() if found else given
+    if given not in (1, ndims):
+        raise ValueError(
+            f"`independent_chain_ndims` is {given}, but the labels of `chains_states` give {ndims}. Leave it out, and "
+            f"name the dimension or column that groups the chains {SUPERCHAIN!r}."
+        )
+    return ndims
+
+
+def grouping(parts: list[Any]) -> Labelled | None:
+    """A part whose labels give the superchains, once it is clear that they hold for the other parts too."""
+    labelled = [x for x in parts if isinstance(x, Labelled)]
+    grouped = [x for x in labelled if x.superchains is not None]
+    if not grouped:
+        return None
+    first = grouped[0]
+    for x in labelled:
+        if x is first:
+            continue
+        reordered = not np.array_equal(x.chains, first.chains) and set(x.chains) == set(first.chains)
+        if reordered if x.superchains is None else not np.array_equal(x.superchains, np.asarray(first.superchains)):
+            raise ValueError(
+                f"The variables of `chains_states` differ in their {SUPERCHAIN!r} labels, or in the order of their "
+                "chains. Put them in one dataset or table, which aligns them."
+            )
+    return first
+
+
+def check_positions(x: Any) -> Any:
+    """Returns the state `x`, unless its labels contradict "chains first, and each superchain's together"."""
+    problem = None
+    if is_collection(x):
+        problem = f"is a whole {type(x).__name__}"
+    elif tables.is_table(x) and (columns := tables.label_columns(x)):
+        problem = f"has the columns {columns}, which would pass for quantities"
+    elif (leading := _chain_dims(x)) and x.dims[: len(leading)] != leading:
+        problem = f"has the dimensions {x.dims}"
+    elif _interleaved(_superchain_labels(x)):
+        problem = "has its superchains interleaved"
+    if problem:
+        raise ValueError(
+            f"A state is read by position, with its chains first and those of each superchain together, but this one "
+            f"{problem}. Arrange it so, or pass stored draws to `nested_rhat` or `diagnose`, which read labels."
+        )
+    return x
+
+
+def check_design(x: Any, chain_ndims: int, num_superchains: Any) -> Any:
+    """Returns the state `x`, unless its labels contradict a reducer's settings."""
+    if len(dims := _chain_dims(x)) > chain_ndims:
+        raise ValueError(
+            f"The state has its chains in the dimensions {dims}, but `independent_chain_ndims` is {chain_ndims}, so "
+            f"{dims[-1]!r} would pass for quantities. Pass `independent_chain_ndims={len(dims)}`."
+        )
+    labels = _superchain_labels(x)
+    if len(labels) and isinstance(num_superchains, int) and cuts_across(labels, num_superchains):
+        raise ValueError(
+            f"`num_superchains={num_superchains}` cuts across the {len(set(labels))} superchains that the "
+            f"{SUPERCHAIN!r} labels of the state name. Pass their number, and give each as many chains."
+        )
+    return x
+
+
+def cuts_across(superchains: np.ndarray, num_groups: int) -> bool:
+    """Whether equal runs of chains do more than split or join superchains. They would then agree, come what may."""
+    groups = np.arange(len(superchains)) * num_groups // len(superchains)
+    return len(set(zip(superchains, groups, strict=True))) != max(num_groups, len(set(superchains)))
+
+
+def _chain_dims(x: Any) -> tuple[str, ...]:
+    named = is_instance(x, "xarray", "DataArray") or is_instance(x, "xarray", "Variable")
+    return tuple(dim for dim in (SUPERCHAIN, CHAIN, _SUBCHAIN) if named and dim in x.dims)
+
+
+def _superchain_labels(x: Any) -> np.ndarray:
+    """Those of a state, in flat order, or none."""
+    if tables.is_table(x) and SUPERCHAIN in x.index.names:
+        return np.ravel(x.index.get_level_values(SUPERCHAIN))
+    if is_instance(x, "xarray", "DataArray") and SUPERCHAIN in x.coords and x[SUPERCHAIN].ndim:
+        return np.ravel(x[SUPERCHAIN])
+    return np.empty(0)
+
+
+def _interleaved(labels: np.ndarray) -> bool:
+    return int(np.sum(labels[1:] != labels[:-1])) >= len(set(labels)) > 0
+
+
+def run_status(parts: list[Any]) -> Status:
+    """A failure that the sampler saw, and that its exported draws may not show."""
+    names = {x.run_status for x in parts if isinstance(x, Labelled)}
+    return max((status for status in _SEEN_BY_THE_SAMPLER if status.name in names), default=Status.OK)

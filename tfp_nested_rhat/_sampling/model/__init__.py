@@ -1,0 +1,1 @@
+"""Reading a user's model: its variables, their supports and its density."""

@@ -1,0 +1,1 @@
+"""What joins the core to TensorFlow: tensors, graphs, replicas and TensorBoard."""

@@ -1,0 +1,44 @@
+"""The core's functions as TensorFlow users call them: whichever backend does the work, they return tensors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from tfp_nested_rhat._api import local, multivariate, stored
+from tfp_nested_rhat._backends import tensorflow_backend
+from tfp_nested_rhat._base.nests import Nest, map_arrays, map_structure
+from tfp_nested_rhat._draws import superchains
+from tfp_nested_rhat._tensorflow.graphs import plain_python
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def as_tensors(structure: Nest) -> Nest:
+    return map_structure(tensorflow_backend.asarray, structure)
+
+
+def returning_tensors(fn: _Function) -> _Function:
+    @functools.wraps(fn)
+    def run(*args: Any, **kwargs: Any) -> Nest:
+        return as_tensors(fn(*args, **kwargs))
+
+    return cast(_Function, plain_python(run))
+
+
+def _public(fn: _Function) -> _Function:
+    public = returning_tensors(fn)
+    public.__module__ = __name__  # Where pickle will look for it.
+    return public
+
+
+nested_rhat = _public(stored.nested_rhat)
+diagnose = _public(stored.diagnose)
+local_nested_rhat = _public(local.local_nested_rhat)
+multivariate_nested_rhat = _public(multivariate.multivariate_nested_rhat)
+
+
+@_public
+@functools.wraps(superchains.init_superchains)
+def init_superchains(start_points: Nest, num_subchains: int) -> Nest:
+    # Python numbers take TensorFlow's default data types, not NumPy's.
+    return superchains.init_superchains(map_arrays(tensorflow_backend.asarray, start_points), num_subchains)

@@ -1,0 +1,79 @@
+"""The reducer as TFP's drivers and `tf.distribute` use it."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from tfp_nested_rhat._api.streaming import NestedRhatReducerState, StreamingRhat
+from tfp_nested_rhat._backends import Backend, tensorflow_backend
+from tfp_nested_rhat._base.nests import join_columns
+from tfp_nested_rhat._statistic.moments import Moments
+from tfp_nested_rhat._tensorflow.functions import returning_tensors
+from tfp_nested_rhat._tensorflow.graphs import plain_python
+from tfp_nested_rhat._tensorflow.replicas import DEFAULT_TIMEOUT, Replicas
+
+
+class NestedRhatReducer(StreamingRhat, tfp.experimental.mcmc.Reducer):
+    """Streams nested R-hat from chains that `init_superchains` started.
+
+    Use it with `tfp.experimental.mcmc.WithReductions`, `sample_fold` or `sample_snaper_hmc`.
+
+    Args:
+      num_superchains: K. Chain `c` is in superchain `c // M`.
+      num_burnin_steps: Steps to ignore first. Inside `tfp.mcmc.sample_chain`, which shows a reducer every
+        step, pass it the same value. Leave it at 0 for `sample_fold` and `sample_snaper_hmc`, which discard
+        burn-in before the reducer sees it.
+      num_steps_between_results: Steps to ignore between draws; as for `num_burnin_steps`.
+      transform_fn: Returns the nest of quantities to monitor, each with the chain axes first. If it has one
+        required argument it gets the state, and otherwise `(state, kernel_results)`.
+      independent_chain_ndims: How many leading axes index chains. With 2 the shape is `[K, M, ...]`.
+    """
+
+    _backend: ClassVar[Backend] = tensorflow_backend
+
+    __init__ = plain_python(StreamingRhat.__init__)
+    initialize = returning_tensors(StreamingRhat.initialize)
+    one_step = returning_tensors(StreamingRhat.one_step)
+    finalize = returning_tensors(StreamingRhat.finalize)
+    diagnose = returning_tensors(StreamingRhat.diagnose)
+
+    def merge(
+        self, states: Any, *, strategy: tf.distribute.Strategy | None = None, worker_timeout: float = DEFAULT_TIMEOUT
+    ) -> tuple["NestedRhatReducer", NestedRhatReducerState]:
+        """Joins the superchains of separate runs of this reducer, each with its own start points and seed.
+
+        Args:
+          states: A sequence of final states, or with `strategy`, the state that `strategy.run` returned.
+          strategy: Gathers from all its replicas. Every worker must then make this call, outside `tf.function`.
+          worker_timeout: Seconds to wait for other workers.
+
+        Returns:
+          A reducer for all the superchains, and its state, to `finalize` or `diagnose`.
+        """
+        replicas = Replicas(strategy, worker_timeout)
+        if strategy is not None:
+            states = strategy.experimental_local_results(states)
+        if not (isinstance(states, Sequence) and states and all(hasattr(state, "moments") for state in states)):
+            raise ValueError(
+                f"`states` must be a list of this reducer's states, but is a {type(states).__name__}. For the result "
+                "of `strategy.run`, pass `strategy=` too."
+            )
+        shapes = {str(tf.nest.map_structure(lambda x: tuple(x.shape), state.moments.origin)) for state in states}
+        if len(shapes) > 1:
+            raise ValueError(f"`states` have different shapes: {sorted(shapes)}. Run every job with one design.")
+
+        counts = replicas.gather([tf.reshape(state.moments.count, [1]) for state in states]).numpy()
+        if counts.min() != counts.max():
+            raise ValueError(f"`states` have seen different numbers of draws: {counts}. Take as many in every job.")
+        fields = replicas.gather([state.moments[1:] for state in states])
+        runs = np.split(np.asarray(join_columns(fields, 1)), len(counts))
+        if counts[0] and len({run.tobytes() for run in runs}) < len(runs):
+            raise ValueError("Two of `states` are identical. Give each job or replica its own seed and start points.")
+        merged = copy.copy(self)
+        merged.num_superchains = self.num_superchains * len(counts)
+        moments = Moments(tf.constant(counts[0]), *fields)
+        return merged, NestedRhatReducerState(tf.convert_to_tensor(states[0].step), moments)
