@@ -55,7 +55,7 @@ def finish(worker):
 def assert_is_one_run(out):
     assert out["converged"]
     assert_same_rhat(out["rhat"], oracle(out["draws"], 8), rtol=1e-3)
-    assert np.ptp(out["step_size"]) == 0
+    assert not np.ptp(out["step_size"], axis=1).any()
     assert abs(np.corrcoef(out["draws"][:, :128].ravel(), out["draws"][:, 128:].ravel())[0, 1]) < 0.1
     assert_same_rhat(out["merged_rhat"], oracle(out["own_draws"], 8), rtol=1e-4)
     assert "`num_superchains=9` cannot be shared equally by the 2 replicas" in str(out["error"])

@@ -51,7 +51,7 @@ def test_result_and_history(counted):
     np.testing.assert_allclose(result.diagnosis.rhat - 1, nr.nested_rhat(result.draws, 8) - 1, rtol=1e-4)
     np.testing.assert_allclose(result.stats["lp"], normal_log_prob(result.draws), atol=1e-4)
     assert result.history[-1].stage == "draws"
-    assert result.history[-1].num_steps == result.num_warmup_steps + 1
+    assert result.history[-1].num_steps == result.num_warmup_steps + sum(c.stage == "draws" for c in result.history)
     assert result.history[0].num_chains == 128
     assert result.history[-1].num_chains == 256
     assert str(result).startswith("Converged")

@@ -46,12 +46,10 @@ def test_a_mass_matrix_adapts_and_then_freezes(counted):
 
 
 def mass_matrix(result):
-    """The inverse of its diagonal, which is the one vector in the momentum distribution."""
+    """The root of the inverse of its diagonal, as the momentum distribution holds it."""
     (results,) = result._run.ensemble.tuning.replicas
-    (diagonal,) = (
-        x for name, x in results.items() if "accepted_results/momentum_distribution" in name and x.shape[-1:] == [3]
-    )
-    return np.reshape(diagonal, [-1, 3])[0]
+    names = [name for name, x in results.items() if "accepted_results/momentum_" in name and x.shape[-1:] == [3]]
+    return np.reshape(results[names[-1]], [-1, 3])[0]
 
 
 def test_a_gradient_free_kernel_on_a_numpy_likelihood():

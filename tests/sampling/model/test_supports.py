@@ -127,7 +127,7 @@ def test_a_truncated_likelihood_has_a_gradient():
     def exact(z):
         return stats.norm.logpdf(z) + stats.truncnorm(-np.exp(-z), INF, 1, np.exp(z)).logpdf(2)
 
-    found = np.ravel(Meter(target)(np.array([[0.5]])))
+    found = np.column_stack(Meter(target)(np.array([[0.5]])))[0]
     np.testing.assert_allclose(found, [exact(0.5), (exact(0.5001) - exact(0.4999)) / 2e-4], rtol=1e-4)
 
 

@@ -120,13 +120,13 @@ def _solve(moves: np.ndarray, changes: np.ndarray, size: int) -> tuple[np.ndarra
 
 
 def _most_mismatched(moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """`[D, r]`: orthonormal directions in which the moves far outweigh the changes, or the reverse."""
-    both, signs = np.vstack([moves, changes]), np.repeat([1.0, -1.0], len(moves))
-    gram = both @ both.T
-    weights = np.eye(len(both), _NUM_SEARCHED) + np.eye(len(both), _NUM_SEARCHED, -len(moves)) / 2
-    for _ in range(4):
-        weights = np.linalg.qr(signs[:, None] * (gram @ weights))[0]
-    return np.linalg.qr(both.T @ weights)[0]
+    """`[D, r]`: orthonormal directions in which the metric is furthest off.
+
+    Where it is right, each change undoes its move. So their sums show the other directions free of sampling noise.
+    """
+    misfits = moves + changes
+    weights = np.linalg.eigh(misfits @ misfits.T)[1][:, -_NUM_SEARCHED:]
+    return np.linalg.qr(misfits.T @ weights)[0]
 
 
 def _transpose(x: Any) -> Any:

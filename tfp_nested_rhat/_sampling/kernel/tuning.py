@@ -44,7 +44,9 @@ def trajectory(length: float, step_size: float, num_steps: int, most: int) -> tu
 def quarter_turn(metric: Metric, position: np.ndarray) -> float:
     """The time in which a Gaussian as wide as the ensemble's widest direction forgets where it was."""
     position = _thin(position)
-    z = _clip_rows(metric.whiten(position - median(position)), 6)
+    z = metric.whiten(position - median(position))
+    # The median of each coordinate may lie far off a narrow ridge.
+    z = _clip_rows(z - median(z), 6)
     n, d = z.shape
     gram = (z.T @ z if d <= n else z @ z.T) / n
     # Sampling noise alone raises the largest eigenvalue by this factor.
