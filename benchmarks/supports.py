@@ -15,7 +15,6 @@ import tensorflow_probability as tfp
 from scipy import stats
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._backends.tensorflow_internals import DiscreteDistribution
 from tfp_nested_rhat._base.nests import join_columns
 from tfp_nested_rhat._sampling.density.compiled import Target
 from tfp_nested_rhat._sampling.density.meter import Meter
@@ -224,7 +223,8 @@ def uncovered():
     continuous = {
         name
         for name, cls in classes.items()
-        if issubclass(cls, tfd.Distribution) and not issubclass(cls, DiscreteDistribution)
+        if issubclass(cls, tfd.Distribution)
+        and "DiscreteDistributionMixin" not in [base.__name__ for base in cls.__mro__]
     }
     return sorted(continuous - {name.split()[0] for name in SAMPLED | REFUSED} - NOT_BUILT)
 

@@ -1,9 +1,33 @@
 """An independent oracle, and ways to drive the reducer."""
 
+import functools
+import os
+import subprocess
+import sys
+
 import numpy as np
+import pytest
 import tensorflow as tf
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat._tfp import substrates
+
+
+def python(code, *arguments):
+    """What a fresh process prints."""
+    done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+def tfp_on_jax():
+    """Skips the caller where TFP cannot run on the installed JAX. `make test-newest` allows no such skip."""
+    try:
+        return substrates.load("jax").tfp
+    except ImportError as error:
+        (pytest.fail if os.environ.get("NEWEST") else functools.partial(pytest.skip, allow_module_level=True))(
+            str(error)
+        )
 
 
 def oracle(draws, num_superchains):
@@ -91,5 +115,5 @@ def assert_means(result, mean, stddev):
     """The run converged, and its means are within 4.5 standard errors of one draw per chain."""
     assert result.converged
     parts = tf.nest.flatten(result.draws)
-    found = np.concatenate([np.mean(part, axis=(0, 1), dtype=np.float64).ravel() for part in parts])
+    found = np.concatenate([np.asarray(part, np.float64).mean(axis=(0, 1)).ravel() for part in parts])
     assert np.all(abs(found - mean) < 4.5 * np.asarray(stddev) / parts[0].shape[1] ** 0.5)

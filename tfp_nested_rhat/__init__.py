@@ -4,30 +4,29 @@ Throughout, there are K superchains of M subchains each, and N draws per chain. 
 Margossian, Hoffman, Sountsov, Riou-Durand, Vehtari and Gelman, arXiv 2110.13017.
 """
 
-import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from tfp_nested_rhat._sampling.outcome import ConvergenceWarning, Result
-from tfp_nested_rhat._sampling.sampler import Sampler, sample
-from tfp_nested_rhat._statistic.rhat import nested_rhat_threshold
-from tfp_nested_rhat._tensorflow.functions import (
-    diagnose,
-    init_superchains,
-    local_nested_rhat,
-    multivariate_nested_rhat,
-    nested_rhat,
-)
-from tfp_nested_rhat._tensorflow.reducer import NestedRhatReducer
-from tfp_nested_rhat._tensorflow.tensorboard import tensorboard_callback
-from tfp_nested_rhat._tfp.chees import chees_hmc
-from tfp_nested_rhat._verdict.diagnosis import Diagnosis, NotConvergedError
-from tfp_nested_rhat._verdict.status import Status
+from tfp_nested_rhat._base import front_doors
 
 if TYPE_CHECKING:
     from tfp_nested_rhat import plots as plots
     from tfp_nested_rhat import targets as targets
     from tfp_nested_rhat import theory as theory
+    from tfp_nested_rhat._results.result import ConvergenceWarning, Result
+    from tfp_nested_rhat._sampling.sampler import Sampler, sample
+    from tfp_nested_rhat._statistic.rhat import nested_rhat_threshold
+    from tfp_nested_rhat._tensorflow.functions import (
+        chees_hmc,
+        diagnose,
+        init_superchains,
+        local_nested_rhat,
+        multivariate_nested_rhat,
+        nested_rhat,
+    )
+    from tfp_nested_rhat._tensorflow.reducer import NestedRhatReducer
+    from tfp_nested_rhat._tensorflow.tensorboard import tensorboard_callback
+    from tfp_nested_rhat._verdict.diagnosis import Diagnosis, NotConvergedError
+    from tfp_nested_rhat._verdict.status import Status
 
 __version__ = "0.1.0"
 
@@ -51,8 +50,9 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    """Imports the outer modules on first use."""
-    if name not in ("plots", "targets", "theory"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module(f"{__name__}.{name}")
+def __getattr__(name: str) -> Any:
+    return front_doors.find(globals(), name, "_tensorflow", "_sampling.sampler")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

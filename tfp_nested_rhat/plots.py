@@ -8,8 +8,8 @@ from tfp_nested_rhat._api.stored import diagnose
 from tfp_nested_rhat._base.extras import import_extra
 from tfp_nested_rhat._base.nests import Nest, join_columns, quantity_names
 from tfp_nested_rhat._draws.layout import read_draws
-from tfp_nested_rhat._sampling.outcome import Result
-from tfp_nested_rhat._sampling.warmup.forgetting import DRIFT_LEVEL
+from tfp_nested_rhat._results.history import DRIFT_LEVEL
+from tfp_nested_rhat._results.result import Result
 from tfp_nested_rhat._verdict import agreement, report
 from tfp_nested_rhat._verdict.diagnosis import Diagnosis
 from tfp_nested_rhat._verdict.status import CLASSIC_THRESHOLD, Status

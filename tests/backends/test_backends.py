@@ -1,28 +1,16 @@
 """One core gives the same results on NumPy and on TensorFlow, and needs no framework itself."""
 
-import ast
-import graphlib
 import pickle
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import assert_same_rhat, assert_same_tensors, disagreeing_draws, fold, oracle, streamed
+from helpers import assert_same_rhat, assert_same_tensors, disagreeing_draws, fold, oracle, python, streamed
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._backends import numpy_backend, philox, tensorflow_backend
 
-PACKAGE = Path(nr.__file__).parent
 DRAWS = disagreeing_draws(5, 4, 8, [2])
-
-
-def run_python(code):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout
 
 
 def everything(x, k=4, **levels):
@@ -42,30 +30,16 @@ def test_backends_have_the_same_operations():
 
 
 def test_the_core_runs_without_a_framework():
-    printed = run_python(f"""
-import sys, types
+    printed = python("""
+import sys
 import numpy as np
-sys.modules["tensorflow"] = sys.modules["tensorflow_probability"] = None
-# The package's own __init__ is the TensorFlow front door.
-sys.modules["tfp_nested_rhat"] = package = types.ModuleType("tfp_nested_rhat")
-package.__path__ = [{str(PACKAGE)!r}]
-from tfp_nested_rhat import _local, _multivariate, _stored, _streaming
+sys.modules["tensorflow"] = sys.modules["tensorflow_probability"] = sys.modules["jax"] = None
+from tfp_nested_rhat._api import local, multivariate, stored, streaming
 draws = np.random.default_rng(0).normal(size=(1, 64, 2))
 draws[:, :16, 1] += 9
-print(_stored.diagnose({{"b": [draws[..., 0], draws], "a": draws[..., 0]}}, 4).to_json())
+print(stored.diagnose({"b": [draws[..., 0], draws], "a": draws[..., 0]}, 4).to_json())
 """)
     assert "differ in location for b.1[1]." in printed
-
-
-def test_modules_import_in_one_direction():
-    def imports(path):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("tfp_nested_rhat"):
-                yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
-
-    graph = {path.stem: set(imports(path)) for path in PACKAGE.glob("_[a-z]*.py")}
-    order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("_report") < order.index("_export") < order.index("_diagnosis")
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -85,7 +59,7 @@ def test_eager_tensors_on_an_accelerator(monkeypatch):
 
 
 def test_results_land_on_the_callers_device():
-    printed = run_python("""
+    printed = python("""
 import tensorflow as tf
 import tfp_nested_rhat as nr
 cpu = tf.config.list_physical_devices("CPU")[0]

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import subprocess
 import sys
 
 import arviz
@@ -11,17 +10,11 @@ import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
 import xarray
-from helpers import SMALL, assert_same_rhat, disagreeing_draws, fold, normal_log_prob, oracle, wide_starts
+from helpers import SMALL, assert_same_rhat, disagreeing_draws, fold, normal_log_prob, oracle, python, wide_starts
 from matplotlib.figure import Figure
 from scipy import stats
 
 import tfp_nested_rhat as nr
-
-
-def python(code, *arguments):
-    done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout
 
 
 @pytest.fixture(scope="module")
@@ -170,6 +163,7 @@ def watched(load):
 
 builtins.__import__, importlib.import_module = watched(builtins.__import__), watched(importlib.import_module)
 import tfp_nested_rhat
+from tfp_nested_rhat import *
 print(*sorted(asked - sys.stdlib_module_names), *{"plots", "targets", "theory"} & set(vars(tfp_nested_rhat)))
 """
     assert python(code).split() == ["numpy", "scipy", "tensorflow", "tensorflow_probability", "tfp_nested_rhat"]

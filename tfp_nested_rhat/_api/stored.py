@@ -5,9 +5,11 @@ from typing import Any
 from tfp_nested_rhat._base.nests import Nest, map_structure
 from tfp_nested_rhat._draws.layout import read_draws
 from tfp_nested_rhat._statistic import variants
+from tfp_nested_rhat._statistic.moments import of_stored
 from tfp_nested_rhat._statistic.rhat import rhat_of_moments
 from tfp_nested_rhat._verdict.decision import diagnose_moments
 from tfp_nested_rhat._verdict.diagnosis import Diagnosis, overrule
+from tfp_nested_rhat._verdict.status import seen_by_the_sampler
 
 _METHODS = ("identity", *variants.METHODS)
 
@@ -46,7 +48,7 @@ def nested_rhat(
         raise ValueError(f"`method` must be one of {_METHODS}, but is {method!r}.")
     draws = read_draws(chains_states, num_superchains, superchain_ids, independent_chain_ndims, draw_axis, chain_axis)
     if method == "identity":
-        return rhat_of_moments(draws.moments(), draws.num_superchains)
+        return rhat_of_moments(of_stored(draws), draws.num_superchains)
     return map_structure(lambda x: variants.rhat(x, draws.num_superchains, method), draws.floats())
 
 
@@ -75,4 +77,7 @@ def diagnose(
       chain_axis: As for `nested_rhat`.
     """
     draws = read_draws(chains_states, num_superchains, superchain_ids, independent_chain_ndims, draw_axis, chain_axis)
-    return overrule(diagnose_moments(draws.moments(), draws.num_superchains, tolerance, alpha), draws.run_status)
+    return overrule(
+        diagnose_moments(of_stored(draws), draws.num_superchains, tolerance, alpha),
+        seen_by_the_sampler(draws.run_statuses),
+    )

@@ -1,15 +1,17 @@
 """Nested R-hat of draws that are never stored."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
 from tfp_nested_rhat._backends import Array, Backend, backend_of, numpy_backend
 from tfp_nested_rhat._base.arguments import check_count, sole_parameter
-from tfp_nested_rhat._base.nests import Nest, dtype_of, flatten, map_arrays, map_structure, on_host, part_names
+from tfp_nested_rhat._base.nests import Nest, dtype_of, flatten, join_columns, map_structure, on_host, part_names
 from tfp_nested_rhat._draws import labelled
+from tfp_nested_rhat._draws.parts import map_arrays
 from tfp_nested_rhat._draws.superchains import (
     check_num_superchains,
     check_start_state,
@@ -94,6 +96,29 @@ class StreamingRhat:
     def diagnose(self, state: NestedRhatReducerState, *, tolerance: float = 1e-4, alpha: float = 0.05) -> Diagnosis:
         """Returns the verdict on the draws so far, as `diagnose` would."""
         return diagnose_moments(on_host(state.moments), self.num_superchains, tolerance, alpha)
+
+    def _merge(self, states: Any, gather: Callable[[list[Nest]], Nest]) -> tuple[Any, NestedRhatReducerState]:
+        """`gather` joins nests along their first axis, with those of other workers if there are any."""
+        if not (isinstance(states, Sequence) and states and all(hasattr(state, "moments") for state in states)):
+            raise ValueError(
+                f"`states` must be a list of this reducer's states, but is a {type(states).__name__}. For the result "
+                "of `strategy.run`, pass `strategy=` too."
+            )
+        shapes = {str(map_structure(lambda x: str(x.shape), state.moments.origin)) for state in states}
+        if len(shapes) > 1:
+            raise ValueError(f"`states` have different shapes: {sorted(shapes)}. Run every job with one design.")
+
+        xp = self._backend
+        counts = np.asarray(gather([xp.reshape(state.moments.count, [1]) for state in states]))
+        if counts.min() != counts.max():
+            raise ValueError(f"`states` have seen different numbers of draws: {counts}. Take as many in every job.")
+        fields = gather([state.moments[1:] for state in states])
+        runs = np.split(np.asarray(join_columns(fields, 1)), len(counts))
+        if counts[0] and len({run.tobytes() for run in runs}) < len(runs):
+            raise ValueError("Two of `states` are identical. Give each job or replica its own seed and start points.")
+        merged = copy.copy(self)
+        merged.num_superchains = self.num_superchains * len(counts)
+        return merged, NestedRhatReducerState(xp.asarray(states[0].step), Moments(xp.asarray(counts[0]), *fields))
 
     def _read(self, state: Nest) -> Nest:
         def read(x: Any) -> Array:

@@ -1,6 +1,7 @@
 """The few operations that differ between array libraries, and the choice of a library from the arguments.
 
-A backend is a module with the names in `numpy_backend.__all__`, which documents them. The core calls its backend
+A backend is a module with the names in `numpy_backend.__all__`, which documents them. A framework that hands
+its verdicts to NumPy needs only those in `numpy_backend.FOR_THE_STATISTIC`. The core calls its backend
 `xp`, and otherwise uses only operators and slices, never in place. Data types are NumPy's everywhere. To add a
 framework, write its backend, list it in `_FRAMEWORKS`, and import it from a front door.
 """
@@ -20,7 +21,7 @@ Array: TypeAlias = Any
 Backend: TypeAlias = Any
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_FRAMEWORKS = (f"{__name__}.tensorflow_backend",)
+_FRAMEWORKS = f"{__name__}.tensorflow_backend", f"{__name__}.jax_backend"
 
 
 def _frameworks() -> list[Backend]:
@@ -36,7 +37,7 @@ def backend_of(*values: Any) -> Backend:
 def nest_backend_of(structure: Any) -> Backend:
     """Who takes `structure` apart. A framework does so for NumPy arrays too, since it knows more containers."""
     first, *others = _frameworks() or [numpy_backend]
-    return next((xp for xp in others if any(map(xp.owns, xp.flatten(structure)))), first)
+    return next((xp for xp in others if any(map(xp.is_container, first.flatten(structure)))), first)
 
 
 def quietly(fn: _Function) -> _Function:

@@ -46,29 +46,30 @@ from numpy.linalg import eigh
 from scipy.special import betainc, betaincinv, erfc, ndtri, xlog1py
 
 from tfp_nested_rhat._backends import philox
+from tfp_nested_rhat._backends.walker import Walker, open_builtin
 
 # fmt: off
-__all__ = [  # noqa: RUF022
+FOR_THE_STATISTIC = [
     # What an array is.
     "owns", "asarray", "astype", "dtype", "widest_float", "shape", "static_shape", "static_value", "is_traced",
     "is_on_host", "ensure_shape",
     # Making and arranging arrays.
-    "arange", "eye", "ones_like", "zeros_like", "concatenate", "stack", "split", "reshape", "transpose", "take",
-    "take_by_row",
+    "arange", "ones_like", "zeros_like", "concatenate", "stack", "split", "reshape", "transpose", "take",
     # Elementwise.
-    "where", "maximum", "minimum", "subtract", "divide_no_nan", "square", "sqrt", "rint", "exp", "expm1", "log",
-    "log1p", "isfinite", "isnan", "betainc", "betaincinv", "erfc", "ndtri", "xlog1py",
-    # Reductions.
-    "all", "any", "max", "min", "argmax", "sum", "mean", "cumsum", "count_nonzero", "mean_and_squares",
-    # Order.
-    "sort", "argsort", "top_k", "median", "doubled_ranks", "unique_inverse_counts",
-    # Linear algebra.
-    "eigh", "singular_values", "right_singular_vectors",
-    # Control flow and assertions.
-    "cond", "while_loop", "map_permutations", "assert_that", "drops_assertions",
+    "where", "maximum", "minimum", "subtract", "divide_no_nan", "square", "sqrt", "isfinite", "isnan", "ndtri",
+    # Reductions and order.
+    "all", "any", "max", "min", "sum", "mean", "mean_and_squares", "argsort", "median", "doubled_ranks",
+    # Assertions.
+    "assert_that", "drops_assertions",
     # Nests.
     "flatten", "unflatten", "paths", "map_up_to",
 ]
+FOR_THE_VERDICT = [
+    "eye", "take_by_row", "rint", "exp", "expm1", "log", "log1p", "betainc", "betaincinv", "erfc", "xlog1py", "argmax",
+    "cumsum", "count_nonzero", "sort", "top_k", "unique_inverse_counts", "eigh", "singular_values",
+    "right_singular_vectors", "cond", "while_loop", "map_permutations",
+]
+__all__ = FOR_THE_STATISTIC + FOR_THE_VERDICT
 # fmt: on
 
 # Below this length, clearing the tables of a radix sort costs more than comparing.
@@ -226,38 +227,5 @@ def drops_assertions() -> bool:
     return False
 
 
-def flatten(structure: Any) -> list[Any]:
-    return [leaf for _, leaf in _walk(structure)]
-
-
-def paths(structure: Any, expand_composites: bool = False) -> list[tuple[Any, ...]]:
-    """The keys that lead to each leaf. Composites are a framework's objects that hold arrays and count as leaves."""
-    return [path for path, _ in _walk(structure)]
-
-
-def unflatten(structure: Any, leaves: Sequence[Any]) -> Any:
-    remaining = iter(leaves)
-    return map_up_to(lambda _: False, lambda _: next(remaining), structure)
-
-
-def map_up_to(is_leaf: Callable[[Any], bool], fn: Callable[[Any], Any], structure: Any) -> Any:
-    """Applies `fn` to each leaf, and as a whole to each container for which `is_leaf` holds."""
-    if is_leaf(structure) or (children := _children(structure)) is None:
-        return fn(structure)
-    mapped = {key: map_up_to(is_leaf, fn, child) for key, child in children.items()}
-    if isinstance(structure, Mapping):
-        return {key: mapped[key] for key in structure}
-    return getattr(structure, "_make", type(structure))(mapped.values())
-
-
-def _children(x: Any) -> dict[Any, Any] | None:
-    if isinstance(x, Mapping):
-        return {key: x[key] for key in sorted(x)}
-    return dict(zip(getattr(x, "_fields", range(len(x))), x, strict=True)) if isinstance(x, list | tuple) else None
-
-
-def _walk(structure: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
-    if (children := _children(structure)) is None:
-        yield path, structure
-    for key, child in (children or {}).items():
-        yield from _walk(child, (*path, key))
+_walker = Walker(open_builtin)
+flatten, unflatten, paths, map_up_to = _walker.flatten, _walker.unflatten, _walker.paths, _walker.map_up_to

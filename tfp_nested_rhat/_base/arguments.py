@@ -3,6 +3,7 @@
 import inspect
 import math
 import numbers
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -60,6 +61,12 @@ def _as_float(value: Any, name: str) -> Array:
         raise ValueError(f"`{name}` must be one number, but is {value!r}.")
     xp = backend_of(value)
     return on_host(xp.astype(value, xp.widest_float()))
+
+
+def key_data(seed: Any) -> np.ndarray:
+    """The numbers in a seed, which may be one of JAX's keys."""
+    is_key = str(getattr(seed, "dtype", "")).startswith("key<")
+    return np.asarray(sys.modules["jax"].random.key_data(seed) if is_key else seed)
 
 
 def sole_parameter(fn: Callable[..., Any]) -> str | None:

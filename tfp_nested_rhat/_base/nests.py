@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from tfp_nested_rhat._backends import Array, backend_of, nest_backend_of, quietly
-from tfp_nested_rhat._draws import labelled
 
 Nest: TypeAlias = Any
 """Any structure of arrays that the framework knows, a lone array included."""
@@ -33,27 +32,6 @@ def on_host(structure: Nest) -> Nest:
     parts = [xp.asarray(x) if xp.owns(x) else x for x in parts]
     concrete = all(xp.is_on_host(x) for x in parts if xp.owns(x))
     return unflatten(structure, list(map(np.asarray if concrete else xp.asarray, parts)))
-
-
-def map_arrays(fn: Callable[[Any], Any], structure: Nest) -> Nest:
-    """Like `map_structure`, but a plain list of numbers, of any depth, is one array.
-
-    Arrays are read by position, so one whose labels say otherwise is refused.
-    """
-    return map_parts(lambda x: fn(labelled.check_positions(x)), structure)
-
-
-def map_parts(fn: Callable[[Any], Any], structure: Nest) -> Nest:
-    """Applies `fn` to each array, list of numbers, table and dataset."""
-    return nest_backend_of(structure).map_up_to(
-        lambda x: _is_list_of_numbers(x) or labelled.is_collection(x), fn, structure
-    )
-
-
-def _is_list_of_numbers(x: Any) -> bool:
-    if type(x) not in (list, tuple, range) or not x:
-        return False
-    return all(np.isscalar(item) or _is_list_of_numbers(item) for item in x)
 
 
 def part_names(structure: Nest, root: str) -> list[str]:

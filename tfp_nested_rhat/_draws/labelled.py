@@ -9,11 +9,9 @@ import numpy as np
 from tfp_nested_rhat._draws import tables
 from tfp_nested_rhat._draws.labels import CHAIN, DRAW, Labelled, arrange, is_instance
 from tfp_nested_rhat._draws.labels import SUPERCHAIN as SUPERCHAIN
-from tfp_nested_rhat._verdict.status import Status
 
 RUN_STATUS = "nested_rhat_status"
 _SUBCHAIN = "subchain"
-_SEEN_BY_THE_SAMPLER = (Status.UNCONFIRMED, Status.UNCALIBRATED, Status.DRIFTING, Status.STUCK, Status.BAD_GRADIENT)
 
 
 def read(x: Any, chain_ndims: int) -> Any:
@@ -171,9 +169,3 @@ def _superchain_labels(x: Any) -> np.ndarray:
 
 def _interleaved(labels: np.ndarray) -> bool:
     return int(np.sum(labels[1:] != labels[:-1])) >= len(set(labels)) > 0
-
-
-def run_status(parts: list[Any]) -> Status:
-    """A failure that the sampler saw, and that its exported draws may not show."""
-    names = {x.run_status for x in parts if isinstance(x, Labelled)}
-    return max((status for status in _SEEN_BY_THE_SAMPLER if status.name in names), default=Status.OK)

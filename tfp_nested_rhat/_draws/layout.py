@@ -7,9 +7,11 @@ import numpy as np
 
 from tfp_nested_rhat._backends import Array, backend_of, numpy_backend
 from tfp_nested_rhat._base.arguments import check_count, require, static_value
-from tfp_nested_rhat._base.nests import Nest, flatten, map_parts, map_structure, on_host
+from tfp_nested_rhat._base.floats import as_float
+from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, on_host
 from tfp_nested_rhat._draws import labelled
 from tfp_nested_rhat._draws.labels import Labelled
+from tfp_nested_rhat._draws.parts import map_parts
 from tfp_nested_rhat._draws.superchains import (
     check_num_superchains,
     common_shape,
@@ -18,8 +20,6 @@ from tfp_nested_rhat._draws.superchains import (
     number_labels,
     order_by_superchain,
 )
-from tfp_nested_rhat._statistic.moments import Moments, as_float, of_draws
-from tfp_nested_rhat._verdict.status import Status
 
 
 class Draws(NamedTuple):
@@ -31,7 +31,8 @@ class Draws(NamedTuple):
     order: Array | None
     """The order of chains that makes each superchain contiguous, if they are not so already."""
     num_superchains: Any
-    run_status: Status
+    run_statuses: set[str]
+    """What the sampler said of each variable, if these draws are its export."""
 
     def group(self, x: Array, axis: int) -> Array:
         """Makes the chain axes of `x`, which start at `axis`, one axis in superchain order."""
@@ -41,10 +42,6 @@ class Draws(NamedTuple):
     def floats(self) -> Nest:
         """Float arrays of shape `[N, K * M, ...]`."""
         return map_structure(lambda x: self.group(as_float(x), 1), self.values)
-
-    def moments(self) -> Moments:
-        count, *fields = of_draws(self.values)
-        return Moments(count, *map_structure(lambda x: self.group(x, 0), fields))
 
 
 def read_draws(
@@ -96,7 +93,7 @@ def read_draws(
         "within a superchain can be measured. Use more draws, or more subchains.",
         num_superchains,
     )
-    return Draws(values, chain_ndims, order, num_superchains, labelled.run_status(parts))
+    return Draws(values, chain_ndims, order, num_superchains, {x.run_status for x in parts if isinstance(x, Labelled)})
 
 
 def _reconcile(grouped: Labelled, num_superchains: Any, superchain_ids: Any) -> tuple[Any, Any]:

@@ -8,14 +8,8 @@ import numpy as np
 
 from tfp_nested_rhat._backends import Array, backend_of, numpy_backend
 from tfp_nested_rhat._base.arguments import check_count, require, static_value
-from tfp_nested_rhat._base.nests import (
-    Nest,
-    flatten,
-    map_arrays,
-    map_structure,
-    part_names,
-    shape_of,
-)
+from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, part_names, shape_of
+from tfp_nested_rhat._draws.parts import map_arrays
 
 # With fewer chains than this, a warm discrete state often forms a repeating pattern by chance.
 _MIN_DISCRETE_CHAINS = 16

@@ -3,16 +3,14 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from tfp_nested_rhat._base.extras import import_extra
 from tfp_nested_rhat._base.nests import by_name
 from tfp_nested_rhat._draws.labelled import RUN_STATUS, SUPERCHAIN
-from tfp_nested_rhat._sampling.outcome import Result
 from tfp_nested_rhat._verdict.status import Status
 
 
-def to_arviz(result: Result) -> Any:
+def to_arviz(result: Any) -> Any:
     draws, stats = result._monitored(), result.stats or {}
     arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
     num_draws, num_chains = stats["lp"].shape
@@ -23,11 +21,11 @@ def to_arviz(result: Result) -> Any:
     attrs = {"inference_library": "tfp_nested_rhat", "converged": int(result.converged)}
     attrs |= {"tuning_steps": result.num_warmup_steps}
 
-    def dataset(variables: dict[str, tf.Tensor]) -> Any:
+    def dataset(variables: dict[str, Any]) -> Any:
         if clashes := [name for name in variables if name in coords]:
             raise ValueError(f"The model has variables named {clashes}, which ArviZ needs as coordinates. Rename them.")
         arrays = {
-            name: (["chain", "draw", *(f"{name}_dim_{i}" for i in range(x.shape.rank - 2))], np.swapaxes(x, 0, 1))
+            name: (["chain", "draw", *(f"{name}_dim_{i}" for i in range(len(x.shape) - 2))], np.swapaxes(x, 0, 1))
             for name, x in variables.items()
         }
         status = {RUN_STATUS: Status(int(result.diagnosis.reason)).name}

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-import tensorflow as tf
 
+from tfp_nested_rhat._base.nests import flatten
 from tfp_nested_rhat._sampling.judge import Judge, min_ess
 from tfp_nested_rhat._sampling.kernel.custom import CustomKernel
 from tfp_nested_rhat._sampling.kernel.default import DefaultKernel
@@ -54,7 +54,7 @@ class Drawer:
             draw = self._observe(ensemble.chains)
             values = columns(draw)
             moments = add_draw(moments or no_draws(values), values)
-            kept += [tf.nest.flatten(draw)] if run.settings.keep_draws else []
+            kept += [flatten(draw)] if run.settings.keep_draws else []
         blocks = (*run.draws.blocks, tuple(map(np.stack, zip(*kept, strict=True)))) if kept else ()
         assert moments
         draws = Draws(run.draws.num_taken + count, tuple(map(np.asarray, moments[1:])), blocks)

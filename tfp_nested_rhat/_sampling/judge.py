@@ -3,18 +3,17 @@
 import math
 
 import numpy as np
-import tensorflow as tf
 from scipy import special
 
-from tfp_nested_rhat._base.nests import quantity_names, split_columns, variable_names
+from tfp_nested_rhat._base.nests import flatten, quantity_names, split_columns, unflatten, variable_names
+from tfp_nested_rhat._results.history import DRIFT_LEVEL, Check
 from tfp_nested_rhat._sampling.density.compiled import Target
 from tfp_nested_rhat._sampling.kernel.custom import CustomKernel
 from tfp_nested_rhat._sampling.kernel.default import DefaultKernel
 from tfp_nested_rhat._sampling.observer import Observer, as_floats, columns
-from tfp_nested_rhat._sampling.run import Check, Run
-from tfp_nested_rhat._sampling.warmup.forgetting import DRIFT_LEVEL, Comparison
+from tfp_nested_rhat._sampling.run import Run
+from tfp_nested_rhat._sampling.warmup.forgetting import Comparison
 from tfp_nested_rhat._statistic.moments import Moments, of_draws
-from tfp_nested_rhat._tensorflow.functions import as_tensors
 from tfp_nested_rhat._verdict import agreement, report
 from tfp_nested_rhat._verdict.decision import diagnose_columns
 from tfp_nested_rhat._verdict.diagnosis import Diagnosis, map_quantities, overrule
@@ -102,9 +101,9 @@ class Judge:
         diagnosis = map_quantities(lambda column: split_columns(column, self._like, 1), diagnosis)
         statuses = [
             np.full_like(status, Status.BAD_GRADIENT) if name in findings.bad_gradient else status
-            for name, status in zip(variable_names(diagnosis.status), tf.nest.flatten(diagnosis.status), strict=True)
+            for name, status in zip(variable_names(diagnosis.status), flatten(diagnosis.status), strict=True)
         ]
-        return as_tensors(diagnosis._replace(status=tf.nest.pack_sequence_as(diagnosis.status, statuses)))
+        return diagnosis._replace(status=unflatten(diagnosis.status, statuses))
 
     def _record(self, run: Run, stage: str, agree: bool, p_value: float, max_rhat: float, worst: str) -> Run:
         ensemble, chains = run.ensemble, run.ensemble.chains

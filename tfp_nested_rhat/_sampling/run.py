@@ -1,44 +1,16 @@
 """Everything about a run that changes. It is immutable, so an interrupted run is whole as of its last window."""
 
-import math
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from tfp_nested_rhat._results.history import Check
 from tfp_nested_rhat._sampling.density.origin import Origin
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
 from tfp_nested_rhat._sampling.settings import Settings
 from tfp_nested_rhat._sampling.warmup.approach import Approaching
 from tfp_nested_rhat._sampling.warmup.forgetting import Anchor
 from tfp_nested_rhat._sampling.warmup.modes import Survey
-
-
-class Check(NamedTuple):
-    """One look at the chains. `Result.history` holds them all."""
-
-    stage: str
-    """"warmup", or "draws" for a check of fresh draws from the frozen kernel."""
-    num_steps: int
-    num_gradient_evals: int
-    """In sequence, so far."""
-    passed: bool
-    """Whether the superchains agree, and no chain is stuck."""
-    p_value: float
-    """For the whole model: the smallest p-value, corrected for their number. It is 0 if the test cannot be made."""
-    drift_p_value: float
-    """Against "the ensemble is where it was at the anchor". NaN where that was not tested."""
-    max_rhat: float
-    worst_quantity: str
-    step_size: float
-    acceptance_rate: float
-    """The mean over chains at the last step."""
-    num_divergences: int
-    """Over all chains, in this window or in these draws."""
-    num_stuck_chains: int
-    num_chains: int = 0
-    """How many were running. It is less than K * M until the subchains branch."""
-    memory: float = math.nan
-    """The largest correlation, across chains, between the anchor and the present. NaN where there is no anchor."""
 
 
 class Settling(NamedTuple):

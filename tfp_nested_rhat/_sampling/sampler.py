@@ -3,20 +3,24 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.arguments import check_amount
-from tfp_nested_rhat._base.nests import Nest
+from tfp_nested_rhat._base.nests import Nest, map_structure
+from tfp_nested_rhat._results.history import Check
+from tfp_nested_rhat._results.result import ConvergenceWarning, Result
 from tfp_nested_rhat._sampling.checkpoint.schedule import Checkpoints, open_checkpoints
 from tfp_nested_rhat._sampling.machine import full_precision, rounds_products
+from tfp_nested_rhat._sampling.model.framework import Framework
 from tfp_nested_rhat._sampling.model.reading import Model
-from tfp_nested_rhat._sampling.outcome import ConvergenceWarning, Result, concerns, make_result
+from tfp_nested_rhat._sampling.outcome import concerns, make_result
 from tfp_nested_rhat._sampling.progress import progress_bar
-from tfp_nested_rhat._sampling.run import Check, Run
+from tfp_nested_rhat._sampling.run import Run
 from tfp_nested_rhat._sampling.settings import Settings, read_seed
 from tfp_nested_rhat._sampling.stages import Stages
 from tfp_nested_rhat._tensorflow.replicas import DEFAULT_TIMEOUT, Replicas
@@ -56,6 +60,8 @@ class Sampler:
         time at most, unless it is 0, which saves every window.
     """
 
+    _framework: ClassVar[Framework] = Framework()
+
     def __init__(
         self,
         model: Any,
@@ -69,7 +75,7 @@ class Sampler:
         num_warmup_steps: int | None = None,
         bijector: Any = None,
         kernel: Callable[..., tfp.mcmc.TransitionKernel] | None = None,
-        derived_fn: Callable[..., Mapping[str, tf.Tensor]] | None = None,
+        derived_fn: Callable[..., Mapping[str, Array]] | None = None,
         keep_draws: bool = True,
         tolerance: float = 1e-4,
         alpha: float = 0.05,
@@ -100,7 +106,7 @@ class Sampler:
         )
         self._replicas = Replicas(strategy, worker_timeout)
         self._settings.check_shared_by(self._replicas.count)
-        self._model = Model(model, bijector)
+        self._model = Model(model, bijector, self._framework)
         self._kernel, self._derived_fn, self._jit_compile = kernel, derived_fn, jit_compile
         self._progress, self._callback = progress, callback
         self._checkpoint_dir = checkpoint_dir
@@ -189,7 +195,7 @@ class Sampler:
     def _build(self, state: Nest) -> Stages:
         """Traces the model once for each structure of state."""
         known = self._model.event_shapes() is not None or state is None
-        key = "" if known else repr(tf.nest.map_structure(lambda x: (x.shape[1:], x.dtype), state))
+        key = "" if known else repr(map_structure(lambda x: f"{x.shape[1:]} {x.dtype}", state))
         if key not in self._built:
             options = self._settings, self._replicas, self._kernel, self._derived_fn, self._jit_compile
             stages = Stages(self._model, state, *options)

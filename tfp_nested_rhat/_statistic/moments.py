@@ -7,7 +7,9 @@ import numpy as np
 
 from tfp_nested_rhat._backends import Array, backend_of, numpy_backend, quietly
 from tfp_nested_rhat._base.blocks import reduce_in_tiles
+from tfp_nested_rhat._base.floats import working_dtype
 from tfp_nested_rhat._base.nests import Nest, dtype_of, flatten, map_structure, shape_of, unflatten
+from tfp_nested_rhat._draws.layout import Draws
 
 # NumPy adds draws one after another and in one pass, which loses more to rounding as N grows.
 _MAX_FLOAT32_DRAWS = 1024
@@ -28,22 +30,6 @@ class Moments(NamedTuple):
     """The mean, less `origin`."""
     spread: Nest
     """The root of the summed squared deviations from the mean."""
-
-
-def working_dtype(x: Array) -> np.dtype:
-    """The float type that holds the values of `x` without loss; int64 is exact up to 2**53."""
-    dtype = dtype_of(x)
-    if not np.can_cast(dtype, np.float64):
-        raise ValueError(
-            f"Nested R-hat needs real numbers, but the chains hold {x.dtype.name}. Convert each quantity to "
-            "real numbers first."
-        )
-    is_wide = dtype.itemsize >= (4 if dtype.kind in "iu" else 8)
-    return backend_of(x).widest_float() if is_wide else np.dtype(np.float32)
-
-
-def as_float(x: Array) -> Array:
-    return backend_of(x).astype(x, working_dtype(x))
 
 
 def no_draws(like: Nest) -> Moments:
@@ -100,6 +86,12 @@ def of_draws(draws: Nest) -> Moments:
     parts = flatten(draws)
     reduced = [_reduce_on_host(x) if backend_of(x) is numpy_backend else _reduce(working_dtype(x), x) for x in parts]
     return _pack(shape_of(parts[0])[0], draws, reduced)
+
+
+def of_stored(draws: Draws) -> Moments:
+    """In superchain order. The chains are put in that order once they are reduced, so the draws are never copied."""
+    count, *fields = of_draws(draws.values)
+    return Moments(count, *map_structure(lambda x: draws.group(x, 0), fields))
 
 
 def _pack(count: Any, structure: Nest, parts: list[tuple[Array, ...]]) -> Moments:

@@ -6,9 +6,12 @@ from typing import Any, TypeVar, cast
 
 from tfp_nested_rhat._api import local, multivariate, stored
 from tfp_nested_rhat._backends import tensorflow_backend
-from tfp_nested_rhat._base.nests import Nest, map_arrays, map_structure
+from tfp_nested_rhat._base.front_doors import published
+from tfp_nested_rhat._base.nests import Nest, map_structure
 from tfp_nested_rhat._draws import superchains
+from tfp_nested_rhat._draws.parts import map_arrays
 from tfp_nested_rhat._tensorflow.graphs import plain_python
+from tfp_nested_rhat._tfp.chees import chees_hmc_on
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -26,15 +29,14 @@ def returning_tensors(fn: _Function) -> _Function:
 
 
 def _public(fn: _Function) -> _Function:
-    public = returning_tensors(fn)
-    public.__module__ = __name__  # Where pickle will look for it.
-    return public
+    return published(returning_tensors(fn), __name__)
 
 
 nested_rhat = _public(stored.nested_rhat)
 diagnose = _public(stored.diagnose)
 local_nested_rhat = _public(local.local_nested_rhat)
 multivariate_nested_rhat = _public(multivariate.multivariate_nested_rhat)
+chees_hmc = published(plain_python(chees_hmc_on("tensorflow")), __name__)
 
 
 @_public

@@ -1,17 +1,12 @@
 """The reducer as TFP's drivers and `tf.distribute` use it."""
 
-import copy
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat._api.streaming import NestedRhatReducerState, StreamingRhat
 from tfp_nested_rhat._backends import Backend, tensorflow_backend
-from tfp_nested_rhat._base.nests import join_columns
-from tfp_nested_rhat._statistic.moments import Moments
 from tfp_nested_rhat._tensorflow.functions import returning_tensors
 from tfp_nested_rhat._tensorflow.graphs import plain_python
 from tfp_nested_rhat._tensorflow.replicas import DEFAULT_TIMEOUT, Replicas
@@ -57,23 +52,4 @@ class NestedRhatReducer(StreamingRhat, tfp.experimental.mcmc.Reducer):
         replicas = Replicas(strategy, worker_timeout)
         if strategy is not None:
             states = strategy.experimental_local_results(states)
-        if not (isinstance(states, Sequence) and states and all(hasattr(state, "moments") for state in states)):
-            raise ValueError(
-                f"`states` must be a list of this reducer's states, but is a {type(states).__name__}. For the result "
-                "of `strategy.run`, pass `strategy=` too."
-            )
-        shapes = {str(tf.nest.map_structure(lambda x: tuple(x.shape), state.moments.origin)) for state in states}
-        if len(shapes) > 1:
-            raise ValueError(f"`states` have different shapes: {sorted(shapes)}. Run every job with one design.")
-
-        counts = replicas.gather([tf.reshape(state.moments.count, [1]) for state in states]).numpy()
-        if counts.min() != counts.max():
-            raise ValueError(f"`states` have seen different numbers of draws: {counts}. Take as many in every job.")
-        fields = replicas.gather([state.moments[1:] for state in states])
-        runs = np.split(np.asarray(join_columns(fields, 1)), len(counts))
-        if counts[0] and len({run.tobytes() for run in runs}) < len(runs):
-            raise ValueError("Two of `states` are identical. Give each job or replica its own seed and start points.")
-        merged = copy.copy(self)
-        merged.num_superchains = self.num_superchains * len(counts)
-        moments = Moments(tf.constant(counts[0]), *fields)
-        return merged, NestedRhatReducerState(tf.convert_to_tensor(states[0].step), moments)
+        return self._merge(states, replicas.gather)

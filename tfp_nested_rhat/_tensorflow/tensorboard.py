@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_nested_rhat._base.extras import import_extra
-from tfp_nested_rhat._sampling.run import Check
+from tfp_nested_rhat._results.history import Check
 
 
 def tensorboard_callback(log_dir: str | os.PathLike[str]) -> Callable[[Check], None]:

@@ -36,3 +36,9 @@ class Status(enum.IntEnum):
     """The sampler met a gradient that is not finite where the density is, which shuts every chain out alike."""
     NOT_FINITE = 80
     """A draw is NaN or infinite."""
+
+
+def seen_by_the_sampler(names: set[str]) -> Status:
+    """The worst of the named failures that a sampler sees, and that its exported draws may not show."""
+    unseen = Status.UNCONFIRMED, Status.UNCALIBRATED, Status.DRIFTING, Status.STUCK, Status.BAD_GRADIENT
+    return max((status for status in unseen if status.name in names), default=Status.OK)

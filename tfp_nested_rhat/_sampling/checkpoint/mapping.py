@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from tfp_nested_rhat._results.history import Check
 from tfp_nested_rhat._sampling import run as runs
 from tfp_nested_rhat._sampling.checkpoint.formats import Saved
 from tfp_nested_rhat._sampling.density.origin import Origin
@@ -24,7 +25,7 @@ _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
         *(Run, Origin, Ensemble, Chains, Tuning, Dense, LowRank, KernelResults, Survey, Region, Anchor, Approaching),
-        *(runs.Settling, runs.Mixing, runs.Holding, runs.Drawing, runs.Finished, runs.Findings, runs.Check, runs.Draws),
+        *(runs.Settling, runs.Mixing, runs.Holding, runs.Drawing, runs.Finished, runs.Findings, Check, runs.Draws),
     )
 }
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tfp_nested_rhat._results.history import Check
 from tfp_nested_rhat._sampling.checkpoint.formats import Saved
 from tfp_nested_rhat._sampling.density.meter import Meter
 from tfp_nested_rhat._sampling.density.origin import NUM_PROBES, Origin
@@ -13,7 +14,7 @@ from tfp_nested_rhat._sampling.kernel.custom import KernelResults
 from tfp_nested_rhat._sampling.kernel.metric import diagonal_metric
 from tfp_nested_rhat._sampling.kernel.tuning import Tuning
 from tfp_nested_rhat._sampling.observer import columns
-from tfp_nested_rhat._sampling.run import Check, Drawing, Draws, Findings, Finished, Holding, Mixing, Phase, Run
+from tfp_nested_rhat._sampling.run import Drawing, Draws, Findings, Finished, Holding, Mixing, Phase, Run
 from tfp_nested_rhat._sampling.settings import Settings
 from tfp_nested_rhat._sampling.stages import Stages
 from tfp_nested_rhat._sampling.warmup.forgetting import Anchor

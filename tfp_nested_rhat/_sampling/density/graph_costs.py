@@ -23,6 +23,7 @@ _FACTORIZATIONS = frozenset(
 )
 # These make no new array.
 _VIEWS = frozenset(["ExpandDims", "Identity", "IdentityN", "Placeholder", "Reshape", "Squeeze", "StopGradient"])
+_DECLARED = "tfp_nested_rhat/costs"
 _SIDE_EFFECTS = ("PyFunc", "EagerPyFunc", "Assign")
 
 
@@ -34,14 +35,22 @@ class Costs(NamedTuple):
     factorized_bytes: int
     """The part of `num_bytes` that factorizations and solves return, times the order of their matrices."""
     has_side_effects: bool
+    calls_back: bool
+    """Whether another framework does the work, in Python, which leaves nothing for XLA to compile."""
 
     @property
     def is_mostly_factorizing(self) -> bool:
         return self.factorized_bytes > 0.2 * self.num_bytes
 
 
+def declare(sizes: list[int], calls_back: bool) -> None:
+    """Tells the graph that is being traced of the bytes of each array inside an operation that hides them."""
+    tf.compat.v1.add_to_collection(_DECLARED, (sizes, calls_back))
+
+
 def measure(graph: Any) -> Costs:
-    sizes, factorized, side_effects = [0], 0, False
+    declared = graph.get_collection(_DECLARED)
+    sizes, factorized, side_effects = [0, *(size for hidden, _ in declared for size in hidden)], 0, False
     for op, turns, varies in _walk(graph, graph.inputs[:1], 1):
         side_effects |= op.type.startswith(_SIDE_EFFECTS)
         if varies and op.type not in _VIEWS:
@@ -49,7 +58,7 @@ def measure(graph: Any) -> Costs:
             sizes += outputs
             if op.type in _FACTORIZATIONS:
                 factorized += sum(outputs) * (op.inputs[0].shape[-1] or 1)
-    return Costs(sum(sizes), max(sizes), factorized, side_effects)
+    return Costs(sum(sizes), max(sizes), factorized, side_effects, any(calls_back for _, calls_back in declared))
 
 
 def _walk(graph: Any, varying: list[tf.Tensor], turns: int) -> Iterator[tuple[tf.Operation, int, bool]]:

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_nested_rhat._sampling.density.blocks import split_rows
-from tfp_nested_rhat._sampling.density.compiled import Target, batch_advice
+from tfp_nested_rhat._sampling.density.compiled import Target
 from tfp_nested_rhat._sampling.density.xla import Compiled
 from tfp_nested_rhat._sampling.ensemble import Ensemble
 
@@ -47,5 +47,5 @@ class Meter:
         if np.any(np.abs(of_first[1:]) > 0) or differs.mean() > 0.25:
             raise ValueError(
                 "The log density of `model` for one chain depends on other chains, or on its place among them. "
-                + batch_advice(size)
+                + self.target.batch_advice(size)
             )

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._base.nests import Nest
+from tfp_nested_rhat._base.nests import Nest, flatten, unflatten
 from tfp_nested_rhat._sampling.density.compiled import Target
 from tfp_nested_rhat._sampling.density.meter import Meter
 from tfp_nested_rhat._tensorflow.graphs import traced
@@ -23,11 +23,14 @@ class Starts:
     """Both ways give `[K, D]` coordinates."""
 
     def __init__(self, target: Target, num_superchains: int) -> None:
-        self._unconstrain = traced(target.unconstrain)
+        self._like: Nest = None
+        unconstrain = target.model.framework.convert(target.unconstrain)
+        self._unconstrain = traced(lambda *parts: unconstrain(unflatten(self._like, parts)))
         self._prior_and_noise = traced(lambda seed: _prior_and_noise(target, num_superchains, seed))
 
     def read(self, start_points: Nest) -> np.ndarray:
-        return self._unconstrain(start_points).numpy()
+        self._like = start_points
+        return self._unconstrain(*(tf.constant(np.asarray(x)) for x in flatten(start_points))).numpy()
 
     def draw(self, evaluate: Meter, seed: np.ndarray) -> np.ndarray:
         """Prior draws plus noise, so that they are wider than the posterior.
@@ -52,11 +55,13 @@ class Starts:
 def _prior_and_noise(target: Target, num_superchains: int, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     prior_seed, noise_seed = tfp.random.split_seed(seed)
     prior = tf.zeros([num_superchains, target.size], target.dtype)
-    if target.model.sample_prior is not None:
-        with contextlib.suppress(NotImplementedError), warnings.catch_warnings():
-            # TFP warns of the speed of sampling a joint distribution, which happens once here.
-            warnings.filterwarnings("ignore", "Saw Tensor seed")
-            prior = target.unconstrain(target.model.sample_prior(num_superchains, seed=prior_seed))
+    draw = target.model.framework.convert(
+        lambda seed: target.unconstrain(target.model.draw_prior(num_superchains, seed))
+    )
+    with contextlib.suppress(NotImplementedError), warnings.catch_warnings():
+        # TFP warns of the speed of sampling a joint distribution, which happens once here.
+        warnings.filterwarnings("ignore", "Saw Tensor seed")
+        prior = draw(prior_seed)
     return prior, tf.random.stateless_normal(prior.shape, noise_seed, dtype=target.dtype)
 
 

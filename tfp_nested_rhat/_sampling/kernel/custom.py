@@ -110,6 +110,7 @@ class CustomKernel:
                 )
             return self._target.log_prob(tf.ensure_shape(position, self._state.shape))
 
+        log_prob.substrate = "tensorflow"  # type: ignore[attr-defined]
         kernel = self._make_kernel(target_log_prob_fn=log_prob, num_adaptation_steps=num_adaptation_steps)
         return tfp_results.prepare(kernel)
 

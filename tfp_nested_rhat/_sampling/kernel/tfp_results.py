@@ -6,14 +6,20 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._backends.tensorflow_internals import get_innermost
 from tfp_nested_rhat._sampling.kernel.hmc import DIVERGENCE
+from tfp_nested_rhat._tfp.internals import get_innermost
+from tfp_nested_rhat._tfp.substrates import load, substrate_name
 
 
 def prepare(kernel: Any) -> tfp.mcmc.TransitionKernel:
     """The same kernel, with its tuning in its results, where it can be read and frozen."""
     if not all(hasattr(kernel, name) for name in ("one_step", "bootstrap_results", "is_calibrated")):
         raise ValueError(f"`kernel` returned {kernel!r}. Return a `tfp.mcmc.TransitionKernel`.")
+    if substrate_name(kernel) == "jax":
+        raise ValueError(
+            f"`kernel` returned a {type(kernel).__name__} of TFP on JAX, but the sampler steps its chains in "
+            "TensorFlow, whatever the model is written in. Use `chees_hmc`, or a kernel of `tensorflow_probability`."
+        )
     parameters = getattr(kernel, "parameters", {})
     changes: dict[str, Any] = {}
     if parameters.get("store_parameters_in_results") is False:
@@ -83,7 +89,7 @@ def forget_variances(results: Any, adapting: tf.Tensor) -> Any:
 
 
 def find(results: Any, name: str, default: Any = None) -> Any:
-    return get_innermost(results, name, default=default)
+    return get_innermost(load("tensorflow"), results, name, default=default)
 
 
 def uses_gradient(results: Any) -> bool:

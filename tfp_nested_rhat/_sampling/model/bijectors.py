@@ -1,101 +1,118 @@
 """Bijectors onto the supports for which TFP has none that is right."""
 
+import functools
 import math
 from typing import Any
 
-import tensorflow as tf
-import tensorflow_probability as tfp
-
+from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.nests import Nest, shape_of
+from tfp_nested_rhat._tfp.substrates import Substrate, substrate_of
 
-tfb = tfp.bijectors
 
-
-class Interval(tfp.bijectors.Bijector):
+@functools.cache
+def interval_on(substrate: Substrate) -> Any:
     """Onto `(low, high)`, elementwise: a sigmoid between two finite bounds, and `ray` away from a single one."""
+    tf, tfp = substrate
+    tfb = tfp.bijectors
 
-    def __init__(self, low: tf.Tensor, high: tf.Tensor, ray: tfp.bijectors.Bijector | None = None) -> None:
-        super().__init__(forward_min_event_ndims=0, parameters={"low": low, "high": high, "ray": ray}, name="interval")
-        self.ray = tfb.Exp() if ray is None else ray
-        self.low, self.high = tf.convert_to_tensor(low), tf.convert_to_tensor(high)
+    class Interval(tfb.Bijector):  # type: ignore[name-defined]
+        def __init__(self, low: Array, high: Array, ray: Any = None) -> None:
+            super().__init__(
+                forward_min_event_ndims=0, parameters={"low": low, "high": high, "ray": ray}, name="interval"
+            )
+            self.ray = tfb.Exp() if ray is None else ray
+            self.low, self.high = tf.convert_to_tensor(low), tf.convert_to_tensor(high)
 
-    @classmethod
-    def _parameter_properties(cls, dtype: tf.DType) -> dict[str, Any]:
-        return {"low": tfp.util.ParameterProperties(), "high": tfp.util.ParameterProperties()}
+        @classmethod
+        def _parameter_properties(cls, dtype: Any) -> dict[str, Any]:
+            return {"low": tfp.util.ParameterProperties(), "high": tfp.util.ParameterProperties()}
 
-    def _by_case(self, method: str, x: tf.Tensor) -> tf.Tensor:
-        has_low, has_high = tf.math.is_finite(self.low), tf.math.is_finite(self.high)
-        # No infinity may enter a branch, even one that is not taken, or the gradient is NaN.
-        zero = tf.zeros([], x.dtype)
-        low, high, both = tf.where(has_low, self.low, zero), tf.where(has_high, self.high, zero), has_low & has_high
-        one = has_low ^ has_high
-        cases = [
-            (both, tfb.Sigmoid(tf.where(both, low, zero), tf.where(both, high, zero + 1))),
-            (one, tfb.Chain([tfb.Shift(low + high), tfb.Scale(tf.where(has_low, zero + 1, zero - 1)), self.ray])),
-            (~(both | one), tfb.Identity()),
-        ]
-        between, beyond, free = (getattr(case, method)(tf.where(taken, x, zero)) for taken, case in cases)
-        return tf.where(both, between, tf.where(one, beyond, free))
+        def _by_case(self, method: str, x: Array) -> Array:
+            has_low, has_high = tf.math.is_finite(self.low), tf.math.is_finite(self.high)
+            # No infinity may enter a branch, even one that is not taken, or the gradient is NaN.
+            zero = tf.zeros([], x.dtype)
+            low, high, both = tf.where(has_low, self.low, zero), tf.where(has_high, self.high, zero), has_low & has_high
+            one = has_low ^ has_high
+            cases = [
+                (both, tfb.Sigmoid(tf.where(both, low, zero), tf.where(both, high, zero + 1))),
+                (one, tfb.Chain([tfb.Shift(low + high), tfb.Scale(tf.where(has_low, zero + 1, zero - 1)), self.ray])),
+                (~(both | one), tfb.Identity()),
+            ]
+            between, beyond, free = (getattr(case, method)(tf.where(taken, x, zero)) for taken, case in cases)
+            return tf.where(both, between, tf.where(one, beyond, free))
 
-    def _forward(self, x: tf.Tensor) -> tf.Tensor:
-        return self._by_case("forward", x)
+        def _forward(self, x: Array) -> Array:
+            return self._by_case("forward", x)
 
-    def _inverse(self, y: tf.Tensor) -> tf.Tensor:
-        return self._by_case("inverse", y)
+        def _inverse(self, y: Array) -> Array:
+            return self._by_case("inverse", y)
 
-    def _forward_log_det_jacobian(self, x: tf.Tensor) -> tf.Tensor:
-        return self._by_case("forward_log_det_jacobian", x) + tf.zeros_like(x)
+        def _forward_log_det_jacobian(self, x: Array) -> Array:
+            return self._by_case("forward_log_det_jacobian", x) + tf.zeros_like(x)
+
+    return Interval
 
 
-class Angle(tfp.bijectors.Bijector):
+@functools.cache
+def angle_on(substrate: Substrate) -> Any:
     """Onto the circle `[-pi, pi]`, less one point that chains cannot cross.
 
     That cut is at pi, as in TFP, until `mode` comes within a quarter turn. It then gives way, without a jump.
     """
+    tf, tfp = substrate
+    tfb = tfp.bijectors
 
-    def __init__(self, mode: tf.Tensor) -> None:
-        super().__init__(forward_min_event_ndims=0, parameters={"mode": mode}, name="angle")
-        self.mode = tf.convert_to_tensor(mode)
-        mode, pi = _wrap(self.mode), tf.constant(math.pi, self.mode.dtype)
-        self._turn, self._arc = tf.sign(mode) * tf.nn.relu(2 * tf.abs(mode) - pi), tfb.Sigmoid(-pi, pi)
+    def wrap(angle: Array) -> Array:
+        return angle - 2 * math.pi * tf.stop_gradient(tf.round(angle / (2 * math.pi)))
 
-    @classmethod
-    def _parameter_properties(cls, dtype: tf.DType) -> dict[str, Any]:
-        return {"mode": tfp.util.ParameterProperties()}
+    class Angle(tfb.Bijector):  # type: ignore[name-defined]
+        def __init__(self, mode: Array) -> None:
+            super().__init__(forward_min_event_ndims=0, parameters={"mode": mode}, name="angle")
+            self.mode = tf.convert_to_tensor(mode)
+            mode, pi = wrap(self.mode), tf.constant(math.pi, self.mode.dtype)
+            self._turn, self._arc = tf.sign(mode) * tf.nn.relu(2 * tf.abs(mode) - pi), tfb.Sigmoid(-pi, pi)
 
-    def _forward(self, x: tf.Tensor) -> tf.Tensor:
-        return _wrap(self._arc.forward(x) + self._turn)
+        @classmethod
+        def _parameter_properties(cls, dtype: Any) -> dict[str, Any]:
+            return {"mode": tfp.util.ParameterProperties()}
 
-    def _inverse(self, y: tf.Tensor) -> tf.Tensor:
-        return self._arc.inverse(_wrap(y - self._turn))
+        def _forward(self, x: Array) -> Array:
+            return wrap(self._arc.forward(x) + self._turn)
 
-    def _forward_log_det_jacobian(self, x: tf.Tensor) -> tf.Tensor:
-        return self._arc.forward_log_det_jacobian(x)
+        def _inverse(self, y: Array) -> Array:
+            return self._arc.inverse(wrap(y - self._turn))
+
+        def _forward_log_det_jacobian(self, x: Array) -> Array:
+            return self._arc.forward_log_det_jacobian(x)
+
+    return Angle
 
 
-def _wrap(angle: tf.Tensor) -> tf.Tensor:
-    return angle - 2 * math.pi * tf.stop_gradient(tf.round(angle / (2 * math.pi)))
-
-
-def positive_definite(as_cholesky: bool) -> tfp.bijectors.Bijector:
+def positive_definite(dist: Any) -> Any:
     """Onto all positive definite matrices, or all their Cholesky factors."""
+    tfb = substrate_of(dist).tfp.bijectors
     factor = tfb.FillScaleTriL(diag_bijector=tfb.Exp(), diag_shift=None)
-    return factor if as_cholesky else tfb.Chain([tfb.CholeskyOuterProduct(), factor])
+    return factor if dist.input_output_cholesky else tfb.Chain([tfb.CholeskyOuterProduct(), factor])
 
 
-def generalized_pareto(loc: tf.Tensor, scale: tf.Tensor, concentration: tf.Tensor) -> tfp.bijectors.Bijector:
+def generalized_pareto(dist: Any) -> Any:
     """TFP's map for `GeneralizedPareto`, without the NaN gradient that it has in float32 beyond 88."""
+    tf, tfp = substrate = substrate_of(dist)
+    loc, scale, concentration = dist.loc, dist.scale, dist.concentration
     bounded = tf.less(concentration, 0)
     high = loc - scale / tf.where(bounded, concentration, -tf.ones_like(concentration))
-    return Interval(loc, tf.where(bounded, high, tf.constant(math.inf, high.dtype)), tfb.Softplus())
+    high = tf.where(bounded, high, tf.constant(math.inf, high.dtype))
+    return interval_on(substrate)(loc, high, tfp.bijectors.Softplus())
 
 
-def inverse_gaussian(dtype: tf.DType) -> tfp.bijectors.Bijector:
+def inverse_gaussian(dist: Any) -> Any:
     """TFP's map for `InverseGaussian`, without the underflow that in float32 keeps it below 87."""
+    tf, tfp = substrate_of(dist)
+    tfb, dtype = tfp.bijectors, dist.dtype
     # Below this, log(softplus(x)) rounds to x.
     linear = tf.constant(-40, dtype)
 
-    def log_softplus(x: tf.Tensor) -> tf.Tensor:
+    def log_softplus(x: Array) -> Array:
         return tf.where(x < linear, x, tf.math.log(tf.nn.softplus(tf.maximum(x, linear))))
 
     logarithm = tfb.Inline(
@@ -107,25 +124,26 @@ def inverse_gaussian(dtype: tf.DType) -> tfp.bijectors.Bijector:
     return tfb.Chain([tfb.Softplus(), tfb.Scale(tf.constant(-1, dtype)), logarithm])
 
 
-def masked(dist: Any, inner: tfp.bijectors.Bijector) -> tfp.bijectors.Bijector:
+def masked(dist: Any, inner: Any) -> Any:
     """For a `tfd.Masked`. Coordinates that are masked out get a normal density, or they would drift for ever."""
+    tf, tfp = substrate_of(dist)
     ndims, free_ndims = dist.event_shape.rank, inner.inverse_event_shape(dist.event_shape).rank
     mask = tf.convert_to_tensor(dist.validity_mask)
     valid, free_valid = (mask[(..., *[None] * n)] for n in (ndims, free_ndims))
 
-    def forward(x: tf.Tensor) -> tf.Tensor:
+    def forward(x: Array) -> Array:
         filler = tf.stop_gradient(dist.safe_sample_fn(dist.distribution))
         return tf.where(valid, inner.forward(x), filler)
 
-    def inverse(y: tf.Tensor) -> tf.Tensor:
+    def inverse(y: Array) -> Array:
         x = inner.inverse(y)
         return tf.where(free_valid, x, tf.zeros_like(x))
 
-    def log_det_jacobian(x: tf.Tensor) -> tf.Tensor:
+    def log_det_jacobian(x: Array) -> Array:
         anchor = -0.5 * tf.reduce_sum(x**2, axis=list(range(-free_ndims, 0)))
         return tf.where(mask, inner.forward_log_det_jacobian(x, free_ndims), anchor)
 
-    return tfb.Inline(
+    return tfp.bijectors.Inline(
         forward_fn=forward,
         inverse_fn=inverse,
         forward_log_det_jacobian_fn=log_det_jacobian,
@@ -138,29 +156,31 @@ def masked(dist: Any, inner: tfp.bijectors.Bijector) -> tfp.bijectors.Bijector:
     )
 
 
-def on_vectors(joint: tfp.bijectors.Bijector, event_shape: Nest) -> tfp.bijectors.Bijector:
+def on_vectors(joint: Any, event_shape: Nest) -> Any:
     """A bijector of many parts as one between vectors, in which the parts lie end to end as in `tfd.Blockwise`."""
+    tf, tfp = substrate_of(joint)
     free_shape = joint.inverse_event_shape(event_shape)
     size, free_size = (sum(s.num_elements() for s in tf.nest.flatten(x)) for x in (event_shape, free_shape))
     free_ndims = tf.nest.map_structure(len, free_shape)
-    return tfb.Inline(
-        forward_fn=lambda x: _join(joint.forward(_split(x, free_shape)), event_shape),
-        inverse_fn=lambda y: _join(joint.inverse(_split(y, event_shape)), free_shape),
-        forward_log_det_jacobian_fn=lambda x: joint.forward_log_det_jacobian(_split(x, free_shape), free_ndims),
+
+    def split(vector: Array, shapes: Nest) -> Nest:
+        pieces = tf.split(vector, [shape.num_elements() for shape in tf.nest.flatten(shapes)], axis=-1)
+        pieces = tf.nest.pack_sequence_as(shapes, pieces)
+        return tf.nest.map_structure(lambda x, shape: tf.reshape(x, [*shape_of(x)[:-1], *shape]), pieces, shapes)
+
+    def join(parts: Nest, shapes: Nest) -> Array:
+        pairs = zip(tf.nest.flatten(parts), tf.nest.flatten(shapes), strict=True)
+        return tf.concat(
+            [tf.reshape(x, [*shape_of(x)[: len(x.shape) - s.rank], s.num_elements()]) for x, s in pairs], -1
+        )
+
+    return tfp.bijectors.Inline(
+        forward_fn=lambda x: join(joint.forward(split(x, free_shape)), event_shape),
+        inverse_fn=lambda y: join(joint.inverse(split(y, event_shape)), free_shape),
+        forward_log_det_jacobian_fn=lambda x: joint.forward_log_det_jacobian(split(x, free_shape), free_ndims),
         forward_event_shape_fn=lambda shape: shape[:-1].concatenate([size]),
         forward_event_shape_tensor_fn=lambda shape: tf.concat([shape[:-1], [size]], 0),
         inverse_event_shape_fn=lambda shape: shape[:-1].concatenate([free_size]),
         inverse_event_shape_tensor_fn=lambda shape: tf.concat([shape[:-1], [free_size]], 0),
         forward_min_event_ndims=1,
     )
-
-
-def _split(vector: tf.Tensor, shapes: Nest) -> Nest:
-    pieces = tf.split(vector, [shape.num_elements() for shape in tf.nest.flatten(shapes)], axis=-1)
-    pieces = tf.nest.pack_sequence_as(shapes, pieces)
-    return tf.nest.map_structure(lambda x, shape: tf.reshape(x, [*shape_of(x)[:-1], *shape]), pieces, shapes)
-
-
-def _join(parts: Nest, shapes: Nest) -> tf.Tensor:
-    pairs = zip(tf.nest.flatten(parts), tf.nest.flatten(shapes), strict=True)
-    return tf.concat([tf.reshape(x, [*shape_of(x)[: x.shape.rank - s.rank], s.num_elements()]) for x, s in pairs], -1)

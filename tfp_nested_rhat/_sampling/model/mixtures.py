@@ -5,11 +5,10 @@ import functools
 import math
 from typing import Any
 
-import tensorflow as tf
-import tensorflow_probability as tfp
-
-from tfp_nested_rhat._backends.tensorflow_internals import is_a
-from tfp_nested_rhat._sampling.model.bijectors import Interval
+from tfp_nested_rhat._backends import Array
+from tfp_nested_rhat._sampling.model.bijectors import interval_on
+from tfp_nested_rhat._tfp.internals import internal, is_a
+from tfp_nested_rhat._tfp.substrates import substrate_of
 
 
 def components_of(dist: Any) -> list[Any]:
@@ -23,7 +22,7 @@ def components_of(dist: Any) -> list[Any]:
     return dist.distributions if is_a(dist, "BatchConcat") else []
 
 
-def shared_bijector(components: list[Any]) -> tfp.bijectors.Bijector | None:
+def shared_bijector(components: list[Any]) -> Any:
     """The one bijector of all the components, if they have one."""
     first, *others = (_core(component).experimental_default_event_space_bijector() for component in components)
     # A bijector with a batch shape belongs to one component's support, not to the mixture's.
@@ -33,24 +32,25 @@ def shared_bijector(components: list[Any]) -> tfp.bijectors.Bijector | None:
     return None
 
 
-def covering_bijector(dist: Any) -> tfp.bijectors.Bijector:
+def covering_bijector(dist: Any) -> Any:
     """Onto the least box that holds the supports of all components, or else onto all of space."""
-    components = components_of(dist)
+    tf, tfp = substrate = substrate_of(dist)
+    components, interval = components_of(dist), interval_on(substrate)
     bijectors = [_core(component).experimental_default_event_space_bijector() for component in components]
     if is_a(dist, "HiddenMarkovModel") or any(b.forward_min_event_ndims for b in bijectors):
         return tfp.bijectors.Identity()
     lows, highs = zip(*map(_box, components), strict=True)
     if is_a(dist, "BatchConcat"):
-        return Interval(tf.concat(lows, dist.parameters["axis"]), tf.concat(highs, dist.parameters["axis"]))
+        return interval(tf.concat(lows, dist.parameters["axis"]), tf.concat(highs, dist.parameters["axis"]))
     if is_a(dist, "Mixture"):
-        return Interval(functools.reduce(tf.minimum, lows), functools.reduce(tf.maximum, highs))
+        return interval(functools.reduce(tf.minimum, lows), functools.reduce(tf.maximum, highs))
     axis = -1 - dist.event_shape.rank
-    return Interval(tf.reduce_min(lows[0], axis), tf.reduce_max(highs[0], axis))
+    return interval(tf.reduce_min(lows[0], axis), tf.reduce_max(highs[0], axis))
 
 
-def confined_log_prob(dist: Any, x: tf.Tensor) -> tf.Tensor:
+def confined_log_prob(dist: Any, x: Array) -> Array:
     """Minus infinity outside the support, where TFP gives NaN, or for `Exponential` and others a finite value."""
-    bijector = dist.experimental_default_event_space_bijector()
+    tf, bijector = substrate_of(dist).tf, dist.experimental_default_event_space_bijector()
     if bijector is None:
         return dist.log_prob(x)
     free = bijector.inverse(tf.stop_gradient(tf.convert_to_tensor(x, dist.dtype)))
@@ -64,9 +64,10 @@ def _core(dist: Any) -> Any:
     return _core(dist.distribution) if is_a(dist, "Independent", "Sample", "BatchBroadcast") else dist
 
 
-def _box(dist: Any) -> tuple[tf.Tensor, tf.Tensor]:
+def _box(dist: Any) -> tuple[Array, Array]:
     """The bounds of each element, for a distribution whose bijector is elementwise."""
-    ones = tf.ones(tf.concat([dist.batch_shape_tensor(), dist.event_shape_tensor()], 0), dist.dtype)
+    tf, static = substrate_of(dist).tf, internal(substrate_of(dist), "prefer_static")
+    ones = tf.ones(static.concat([dist.batch_shape_tensor(), dist.event_shape_tensor()], 0), dist.dtype)
     if is_a(_core(dist), "VonMises"):
         return -math.pi * ones, math.pi * ones
     forward = dist.experimental_default_event_space_bijector().forward

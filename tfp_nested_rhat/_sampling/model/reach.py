@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tfp_nested_rhat._base.nests import Nest, variable_names
+from tfp_nested_rhat._backends import Array
+from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, variable_names
+from tfp_nested_rhat._sampling.model.framework import Framework
+from tfp_nested_rhat._tfp.substrates import substrate_of
 
 # Enough to find, nine times in ten, a gap that holds 1% of the prior.
 _NUM_DRAWS = 256
@@ -15,18 +18,18 @@ _NUM_DRAWS = 256
 _TOLERANCE = 0.05
 
 
-def draw_prior(sample: Callable[..., Nest]) -> Nest | None:
+def prior_draws(sample: Callable[..., Nest], framework: Framework) -> Nest | None:
     """The same NumPy draws each time, or None: a model needs a density, but not a way to be drawn from."""
     with warnings.catch_warnings():
         # TFP warns of the speed of sampling a joint distribution, which happens once here.
         warnings.filterwarnings("ignore", "Saw Tensor seed")
         try:
-            return tf.nest.map_structure(np.array, sample(_NUM_DRAWS, seed=tf.constant([0, 0])))
+            return map_structure(np.array, sample(_NUM_DRAWS, seed=framework.seed([0, 0])))
         except (NotImplementedError, TypeError, ValueError, tf.errors.OpError):
             return None
 
 
-def check_density(log_prob: Callable[[Nest], tf.Tensor], draws: Nest, name: str) -> None:
+def check_density(log_prob: Callable[[Nest], Array], draws: Nest, name: str) -> None:
     """Chains would take a region where the prior's formula fails for a wall."""
     usable, value = _usable(draws), _evaluate(log_prob, draws)
     failed = usable & np.isnan(value).any(axis=1)
@@ -40,7 +43,7 @@ def check_density(log_prob: Callable[[Nest], tf.Tensor], draws: Nest, name: str)
             )
 
 
-def check_reach(bijector: Any, log_prob: Callable[[Nest], tf.Tensor], draws: Nest, name: str, given: bool) -> None:
+def check_reach(bijector: Any, log_prob: Callable[[Nest], Array], draws: Nest, name: str, given: bool) -> None:
     """A `given` bijector may restrict the support on purpose, so it gets a warning where a default one is refused."""
     try:
         missed = _missed(bijector, draws, log_prob)
@@ -63,7 +66,7 @@ def check_reach(bijector: Any, log_prob: Callable[[Nest], tf.Tensor], draws: Nes
         )
 
 
-def _missed(bijector: Any, draws: Nest, log_prob: Callable[[Nest], tf.Tensor]) -> np.ndarray:
+def _missed(bijector: Any, draws: Nest, log_prob: Callable[[Nest], Array]) -> np.ndarray:
     """`[parts, draws]`: what is out of reach, and not merely by overflow or by rounding onto the support's edge."""
     usable = _usable(draws)
     missed = usable & ~_returns(bijector, draws)
@@ -76,14 +79,14 @@ def _missed(bijector: Any, draws: Nest, log_prob: Callable[[Nest], tf.Tensor]) -
 
 def _usable(draws: Nest) -> np.ndarray:
     """Which draws are far from overflow."""
-    rows = [_all_in_row(np.abs(x) < np.finfo(x.dtype).max ** 0.5) for x in tf.nest.flatten(draws)]
+    rows = [_all_in_row(np.abs(x) < np.finfo(x.dtype).max ** 0.5) for x in flatten(draws)]
     return np.asarray(np.all(rows, axis=0))
 
 
-def _evaluate(log_prob: Callable[[Nest], tf.Tensor], draws: Nest) -> np.ndarray:
+def _evaluate(log_prob: Callable[[Nest], Array], draws: Nest) -> np.ndarray:
     """`[draws, batch]`."""
     try:
-        return np.reshape(log_prob(tf.nest.map_structure(tf.constant, draws)), [_NUM_DRAWS, -1])
+        return np.reshape(log_prob(draws), [_NUM_DRAWS, -1])
     except tf.errors.InvalidArgumentError:
         # With `validate_args`, the model itself finds that its draws were rounded out of its support.
         return np.full([_NUM_DRAWS, 1], -np.inf)
@@ -91,14 +94,14 @@ def _evaluate(log_prob: Callable[[Nest], tf.Tensor], draws: Nest) -> np.ndarray:
 
 def _returns(bijector: Any, points: Nest) -> np.ndarray:
     """`[parts, points]`: whether the inverse and then the forward map lead back."""
-    parts = tf.nest.flatten(points)
+    parts, fresh = flatten(points), lambda x: substrate_of(bijector).tf.constant(np.array(x))
     try:
-        free = bijector.inverse(tf.nest.map_structure(tf.constant, points))
+        free = bijector.inverse(map_structure(fresh, points))
         # Given the same tensors, a bijector would answer from its cache.
-        back = bijector.forward(tf.nest.map_structure(lambda x: tf.constant(x.numpy()), free))
+        back = bijector.forward(map_structure(fresh, free))
     except tf.errors.InvalidArgumentError:
         return np.zeros([len(parts), len(parts[0])], bool)
-    return np.array([_close(x, y.numpy()) for x, y in zip(parts, tf.nest.flatten(back), strict=True)])
+    return np.array([_close(x, np.asarray(y)) for x, y in zip(parts, flatten(back), strict=True)])
 
 
 @np.errstate(all="ignore")
@@ -115,7 +118,7 @@ def _moved_inward(draws: Nest, usable: np.ndarray) -> Nest:
         moved = x + 1e-3 * (x[usable].mean(axis=0, dtype=np.float64) - x)
         return np.where(moved == 0, 1e-30, moved).astype(x.dtype)
 
-    return tf.nest.map_structure(move, draws)
+    return map_structure(move, draws)
 
 
 def _all_in_row(x: np.ndarray) -> np.ndarray:

@@ -9,25 +9,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
-import tensorflow_probability as tfp
 
-from tfp_nested_rhat._backends.tensorflow_internals import (
-    DiscreteDistribution,
-    altered,
-    bijectors_within,
-    is_a,
-    joint_parts,
-    map_joint,
-    map_sources,
-)
+from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._sampling.model import bijectors, mixtures
+from tfp_nested_rhat._tfp.internals import altered, bijectors_within, is_a, joint_parts, map_joint, map_sources
+from tfp_nested_rhat._tfp.substrates import substrate_of
 
-tfb, tfd = tfp.bijectors, tfp.distributions
-_Pinned = tfp.experimental.distributions.JointDistributionPinned
-
-# Those that TFP does not mark as discrete.
-_DISCRETE = ("BaseDeterministic", "PixelCNN", "PoissonLogNormalQuadratureCompound")
+# TFP marks most of them with the first.
+_DISCRETE = ("DiscreteDistributionMixin", "BaseDeterministic", "PixelCNN", "PoissonLogNormalQuadratureCompound")
 _SIMPLICES = ("Dirichlet", "ExpRelaxedOneHotCategorical", "RelaxedOneHotCategorical")
 _UNIT_VECTORS = ("PowerSpherical", "SphericalUniform", "VonMisesFisher")
 
@@ -49,16 +38,16 @@ class _Role(NamedTuple):
 def mend_model(model: Any, given_bijector: Any) -> Any:
     """A model whose default bijector and density agree with its draws. Any but a TFP distribution is left as it is."""
     within = bijectors_within(given_bijector)
-    role = _Role(uses_correlation_cholesky=not within or any(isinstance(b, tfb.CorrelationCholesky) for b in within))
-    if isinstance(model, _Pinned):
+    role = _Role(uses_correlation_cholesky=not within or any(is_a(b, "CorrelationCholesky") for b in within))
+    if is_a(model, "JointDistributionPinned"):
         return altered(model, _distribution=_mend_joint(model.distribution, role, model.pins))
-    return _mend(model, role) if isinstance(model, tfd.Distribution) else model
+    return _mend(model, role) if is_a(model, "Distribution") else model
 
 
 def free_parts(model: Any, name: str = "") -> dict[str, Any]:
     """The distribution of each variable to be sampled, given one draw of its parents."""
-    if not isinstance(model, tfd.JointDistribution | _Pinned):
-        return {name or "model": model} if isinstance(model, tfd.Distribution) else {}
+    if not is_a(model, "JointDistribution", "JointDistributionPinned"):
+        return {name or "model": model} if is_a(model, "Distribution") else {}
     nested = [free_parts(part, _qualify(name, key)) for key, part in joint_parts(model).items()]
     return {key: part for parts in nested for key, part in parts.items()}
 
@@ -83,11 +72,11 @@ def _mend_joint(joint: Any, role: _Role, pins: Any = ()) -> Any:
 
 
 def _mend(dist: Any, role: _Role) -> Any:
-    if isinstance(dist, tfd.JointDistribution):
+    if is_a(dist, "JointDistribution"):
         return _mend_joint(dist, role)
-    if not isinstance(dist, tfd.Distribution):
+    if not is_a(dist, "Distribution"):
         return dist
-    if isinstance(dist, DiscreteDistribution) or is_a(dist, *_DISCRETE):
+    if is_a(dist, *_DISCRETE):
         if not role.pinned:
             raise ValueError(f"{role.label} is discrete. Pin it to data, or sum it out.")
         return _with_bijector(dist, lambda: None)
@@ -103,7 +92,8 @@ def _mend(dist: Any, role: _Role) -> Any:
         return _mend_lkj(dist, role)
     if is_a(dist, "WishartLinearOperator") and dist.input_output_cholesky and not role.pinned:
         # TFP gives the density of the matrix, although the value is its factor.
-        dist = _with_term(dist, lambda factor: tfb.CholeskyOuterProduct().forward_log_det_jacobian(factor, 2))
+        product = substrate_of(dist).tfp.bijectors.CholeskyOuterProduct()
+        dist = _with_term(dist, lambda factor: product.forward_log_det_jacobian(factor, 2))
     return _with_bijector(dist, lambda: _true_bijector(dist, role))
 
 
@@ -113,13 +103,13 @@ def _true_bijector(dist: Any, role: _Role) -> Any:
             return None
         raise ValueError(f"{role.label} {fault}")
     if is_a(dist, "WishartLinearOperator"):
-        return bijectors.positive_definite(dist.input_output_cholesky)
+        return bijectors.positive_definite(dist)
     if is_a(dist, "VonMises"):
-        return bijectors.Angle(dist.loc)
+        return bijectors.angle_on(substrate_of(dist))(dist.loc)
     if is_a(dist, "GeneralizedPareto"):
-        return bijectors.generalized_pareto(dist.loc, dist.scale, dist.concentration)
+        return bijectors.generalized_pareto(dist)
     if is_a(dist, "InverseGaussian"):
-        return bijectors.inverse_gaussian(dist.dtype)
+        return bijectors.inverse_gaussian(dist)
     if is_a(dist, "NonCompositeTensorCast") and dist._distribution.dtype == dist.dtype:
         return default_bijector(dist._distribution)
     if is_a(dist, "Masked") and not role.pinned:
@@ -128,8 +118,9 @@ def _true_bijector(dist: Any, role: _Role) -> Any:
         return None if role.pinned else bijectors.on_vectors(default_bijector(dist), dist._distribution.event_shape)
     if (bijector := default_bijector(dist)) is not None:
         return bijector
-    identities = tf.nest.map_structure(lambda _: tfb.Identity(), dist.dtype)
-    return tfb.JointMap(identities) if tf.nest.is_nested(identities) else identities
+    tf, tfp = substrate_of(dist)
+    identities = tf.nest.map_structure(lambda _: tfp.bijectors.Identity(), dist.dtype)
+    return tfp.bijectors.JointMap(identities) if tf.nest.is_nested(identities) else identities
 
 
 def _why_no_bijector(dist: Any) -> str | None:
@@ -159,26 +150,27 @@ def _mend_mixture(dist: Any, role: _Role) -> Any:
 
 def _mend_truncation(dist: Any) -> Any:
     """An infinite bound breaks TFP's bijector, and makes the normalizer or its gradient NaN."""
+    tf, tfp = substrate_of(dist)
     known = [tf.get_static_value(bound) for bound in (dist.low, dist.high)]
     if all(bound is not None and np.isfinite(bound).all() for bound in known):
         return dist
     # So many scales out, no mass is left, and TFP's formulas do not yet overflow.
     far = 1e12 if is_a(dist, "TruncatedCauchy") else 1e2
 
-    def standardized_bounds(**_: Any) -> tuple[tf.Tensor, tf.Tensor]:
+    def standardized_bounds(**_: Any) -> tuple[Array, Array]:
         has_low, has_high = tf.math.is_finite(dist.low), tf.math.is_finite(dist.high)
         low = (tf.where(has_low, dist.low, dist.loc) - dist.loc) / dist.scale
         high = (tf.where(has_high, dist.high, dist.loc) - dist.loc) / dist.scale
         return tf.where(has_low, low, tf.minimum(high, 0) - far), tf.where(has_high, high, tf.maximum(low, 0) + far)
 
-    def sample_n(n: int, seed: Any = None) -> tf.Tensor:
+    def sample_n(n: int, seed: Any = None) -> Array:
         low, high = standardized_bounds()
-        standard = tfd.TruncatedCauchy if is_a(dist, "TruncatedCauchy") else tfd.TruncatedNormal
+        standard = getattr(tfp.distributions, "TruncatedCauchy" if is_a(dist, "TruncatedCauchy") else "TruncatedNormal")
         draws = dist.loc + dist.scale * standard(tf.zeros_like(low), 1, low, high).sample(n, seed=seed)
         return tf.minimum(tf.maximum(draws, dist.low), dist.high)
 
     mended = altered(dist, _standardized_low_and_high=standardized_bounds, _sample_n=sample_n)
-    return _with_bijector(mended, lambda: bijectors.Interval(dist.low, dist.high))
+    return _with_bijector(mended, lambda: bijectors.interval_on(substrate_of(dist))(dist.low, dist.high))
 
 
 def _mend_simplex(dist: Any) -> Any:
@@ -186,14 +178,15 @@ def _mend_simplex(dist: Any) -> Any:
     if is_a(dist, "FlatDirichlet"):
         # TFP gives one number for any batch of values.
         dist = _with_term(dist, lambda x: 0 * x[..., 0])
-    space = tfp.experimental.tangent_spaces.FullSpace()
+    space = substrate_of(dist).tfp.experimental.tangent_spaces.FullSpace()
     return altered(dist, experimental_local_measure=lambda x, **_: (dist.log_prob(x), space))
 
 
 def _mend_lkj(dist: Any, role: _Role) -> Any:
+    tf, tfp = substrate_of(dist)
     if dist.input_output_cholesky:
         # TFP gives the density of the matrix, although the value is its factor.
-        return _with_log_prob(dist, tfd.CholeskyLKJ(dist.dimension, dist.concentration).log_prob)
+        return _with_log_prob(dist, tfp.distributions.CholeskyLKJ(dist.dimension, dist.concentration).log_prob)
     if not role.uses_correlation_cholesky:
         return dist
     # The Jacobian of `CholeskyOuterProduct` counts the diagonal as free, which adds half the log determinant.
@@ -204,9 +197,9 @@ def _with_bijector(dist: Any, make: Callable[[], Any]) -> Any:
     return altered(dist, experimental_default_event_space_bijector=make)
 
 
-def _with_log_prob(dist: Any, log_prob: Callable[[tf.Tensor], tf.Tensor]) -> Any:
+def _with_log_prob(dist: Any, log_prob: Callable[[Array], Array]) -> Any:
     return altered(dist, log_prob=log_prob, unnormalized_log_prob=log_prob)
 
 
-def _with_term(dist: Any, term: Callable[[tf.Tensor], tf.Tensor]) -> Any:
+def _with_term(dist: Any, term: Callable[[Array], Array]) -> Any:
     return _with_log_prob(dist, lambda x: dist.log_prob(x) + term(x))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from tfp_nested_rhat._results.history import DRIFT_LEVEL
 from tfp_nested_rhat._sampling.ensemble import Chains
 from tfp_nested_rhat._sampling.kernel.tuning import median
 
-DRIFT_LEVEL = 0.01
 # The correlation with the anchor that is allowed, besides the largest that chance would give.
 _MEMORY = 0.05
 # In robust standard deviations. Tails and small groups far away still count, but no one chain takes over.

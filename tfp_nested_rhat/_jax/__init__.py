@@ -1,0 +1,1 @@
+"""What joins the core to JAX. Only `sampler` and `bridge` import TensorFlow."""

@@ -1,0 +1,80 @@
+"""The core's functions as JAX users call them: whichever backend does the work, they return JAX arrays."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from tfp_nested_rhat._api import local, multivariate, stored
+from tfp_nested_rhat._backends import jax_backend
+from tfp_nested_rhat._base.front_doors import published
+from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, unflatten
+from tfp_nested_rhat._draws import superchains
+from tfp_nested_rhat._draws.parts import map_arrays, map_parts
+from tfp_nested_rhat._tfp.chees import chees_hmc_on
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def returning_arrays(fn: _Function) -> _Function:
+    @functools.wraps(fn)
+    def run(*args: Any, **kwargs: Any) -> Nest:
+        return map_structure(jax_backend.asarray, fn(*args, **kwargs))
+
+    return cast(_Function, run)
+
+
+def on_the_host(fn: _Function) -> _Function:
+    """For tests, which need float64. NumPy does the work, and a traced function calls back for it."""
+
+    @functools.wraps(fn)
+    def run(*args: Any, **kwargs: Any) -> Nest:
+        arguments = inspect.signature(fn).bind(*args, **kwargs).arguments
+        return _call_on_host(lambda named: fn(**named.pop("layout", {}), **named), dict(arguments))
+
+    return returning_arrays(cast(_Function, run))
+
+
+def _call_on_host(fn: Callable[[Nest], Nest], arguments: dict[str, Any]) -> Nest:
+    traced = {name: x for name, x in arguments.items() if any(map(jax_backend.is_traced, flatten(x)))}
+    if fixed := traced.keys() - {"chains_states", "state"}:
+        raise ValueError(f"`{min(fixed)}` is traced. Pass a plain value, or name it in `static_argnames`.")
+
+    def call(parts: list[Any]) -> Nest:
+        named = arguments | unflatten(traced, parts)
+        return fn({name: map_parts(_to_numpy, x) for name, x in named.items()})
+
+    if not traced:
+        return call([])
+    parts = flatten(traced)
+    like = map_structure(jax_backend.asarray, call([np.ones(x.shape, x.dtype) for x in parts]))
+    specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in flatten(like)]
+
+    def call_back(*parts: Any) -> list[np.ndarray]:
+        return [np.asarray(x, spec.dtype) for x, spec in zip(flatten(call(list(parts))), specs, strict=True)]
+
+    return unflatten(like, jax.pure_callback(call_back, specs, *parts, vmap_method="sequential"))
+
+
+def _to_numpy(x: Any) -> Any:
+    return np.asarray(x) if jax_backend.owns(x) else x
+
+
+def _public(fn: _Function) -> _Function:
+    return published(fn, __name__)
+
+
+nested_rhat = _public(returning_arrays(stored.nested_rhat))
+diagnose = _public(on_the_host(stored.diagnose))
+local_nested_rhat = _public(on_the_host(local.local_nested_rhat))
+multivariate_nested_rhat = _public(on_the_host(multivariate.multivariate_nested_rhat))
+chees_hmc = _public(chees_hmc_on("jax"))
+
+
+@_public
+@functools.wraps(superchains.init_superchains)
+def init_superchains(start_points: Nest, num_subchains: int) -> Nest:
+    return superchains.init_superchains(map_arrays(jax_backend.asarray, start_points), num_subchains)

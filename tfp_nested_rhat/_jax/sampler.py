@@ -1,0 +1,21 @@
+"""The sampler for models in JAX."""
+
+from typing import Any
+
+from tfp_nested_rhat._base.nests import Nest
+from tfp_nested_rhat._jax.bridge import Jax
+from tfp_nested_rhat._results.result import Result
+from tfp_nested_rhat._sampling import sampler
+
+
+class Sampler(sampler.Sampler):
+    __doc__ = f"""For a JAX log density of a batch of states, or a distribution of TFP on JAX. It returns JAX arrays.
+
+    {sampler.Sampler.__doc__}"""
+
+    _framework = Jax()
+
+
+def sample(model: Any, start_points: Nest = None, *, seed: Any = None, **options: Any) -> Result:
+    """`Sampler(model, **options).run(start_points, seed=seed)`. To compile once for many runs, keep a `Sampler`."""
+    return Sampler(model, **options).run(start_points, seed=seed)

@@ -1,0 +1,89 @@
+"""The only module that reaches into TFP's internals."""
+
+import importlib
+from collections.abc import Callable, Generator
+from typing import Any
+
+from tfp_nested_rhat._tfp.substrates import Substrate, load
+
+
+def internal(substrate: Substrate, name: str) -> Any:
+    """A module such as `unnest` or `prefer_static`."""
+    return importlib.import_module(f"{substrate.package}.internal.{name}")
+
+
+def get_innermost(substrate: Substrate, results: Any, name: str, **default: Any) -> Any:
+    """A named field of kernel results, however deeply the kernels are nested."""
+    return internal(substrate, "unnest").get_innermost(results, name, **default)
+
+
+def is_a(dist: Any, *names: str) -> bool:
+    """`isinstance` for the classes of either substrate, many of which have a private twin."""
+    return any(
+        cls.__name__.lstrip("_") in names and cls.__module__.startswith("tensorflow_probability.")
+        for cls in type(dist).__mro__
+    )
+
+
+def altered(dist: Any, **attributes: Any) -> Any:
+    """A shallow copy with other attributes or methods. Unlike `dist.copy`, it works for any subclass and runs no op."""
+    copy = object.__new__(type(dist))
+    vars(copy).update(vars(dist), **attributes)
+    return copy
+
+
+# Where a distribution keeps those that its values come from, or the function that makes them.
+_SOURCES = {
+    "Autoregressive": ["_distribution_fn"],
+    "BatchBroadcast": ["_distribution"],
+    "BatchConcat": ["_distributions"],
+    "BatchReshape": ["_distribution"],
+    "Blockwise": ["_distribution"],
+    "HiddenMarkovModel": ["_observation_distribution"],
+    "Independent": ["_distribution"],
+    "MarkovChain": ["_initial_state_prior", "_transition_fn"],
+    "Masked": ["_distribution"],
+    "Mixture": ["_components"],
+    "MixtureSameFamily": ["_components_distribution"],
+    "NonCompositeTensorCast": ["_distribution"],
+    "Sample": ["_distribution"],
+    "TransformedDistribution": ["_distribution"],
+}
+
+
+def map_sources(fn: Callable[[Any], Any], dist: Any) -> Any:
+    """`dist`, with `fn` applied to each distribution that it wraps and takes its values from."""
+
+    def apply(source: Any) -> Any:
+        if isinstance(source, list | tuple):
+            return [fn(item) for item in source]
+        return fn(source) if is_a(source, "Distribution") else lambda *args: fn(source(*args))
+
+    fields = [field for name, fields in _SOURCES.items() if is_a(dist, name) for field in fields]
+    return altered(dist, **{field: apply(getattr(dist, field)) for field in fields}) if fields else dist
+
+
+def joint_parts(joint: Any) -> dict[str, Any]:
+    """The distribution of each unpinned part, given one draw of its parents that TFP makes once and keeps."""
+    return dict(zip(joint._flat_resolve_names(), joint._get_single_sample_distributions(), strict=True))
+
+
+def map_joint(fn: Callable[[str, Any], Any], joint: Any) -> Any:
+    """`joint`, with `fn(name, part)` in place of each part."""
+    names = joint._flat_resolve_names()
+
+    def coroutine() -> Generator[Any, Any, None]:
+        parts, value = joint._model_coroutine(), None
+        for name in names:
+            part = parts.send(value)
+            is_root = isinstance(part, joint.Root)
+            value = yield joint.Root(fn(name, part.distribution)) if is_root else fn(name, part)
+
+    return altered(joint, _model_coroutine=coroutine, _single_sample_distributions={})
+
+
+def bijectors_within(bijector: Any) -> list[Any]:
+    """The bijectors in a nest, and all that they are composed of."""
+    found = [b for b in load("tensorflow").tf.nest.flatten(bijector) if b is not None]
+    inner = [getattr(b, field, None) for b in found for field in ("bijectors", "bijector", "_joint_bijector")]
+    return found + bijectors_within(inner) if found else []

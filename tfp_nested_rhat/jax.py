@@ -1,0 +1,58 @@
+"""Nested R-hat for JAX: `from tfp_nested_rhat import jax as nr` has the names and arguments of the TensorFlow API.
+
+Only `sample`, `Sampler` and `tensorboard_callback` import TensorFlow, and only they and `chees_hmc` import TFP.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from tfp_nested_rhat._base import front_doors
+from tfp_nested_rhat._base.extras import import_extra
+
+if TYPE_CHECKING:
+    from tfp_nested_rhat import plots as plots
+    from tfp_nested_rhat import targets as targets
+    from tfp_nested_rhat import theory as theory
+    from tfp_nested_rhat._jax.functions import (
+        chees_hmc,
+        diagnose,
+        init_superchains,
+        local_nested_rhat,
+        multivariate_nested_rhat,
+        nested_rhat,
+    )
+    from tfp_nested_rhat._jax.reducer import NestedRhatReducer
+    from tfp_nested_rhat._jax.sampler import Sampler, sample
+    from tfp_nested_rhat._results.result import ConvergenceWarning, Result
+    from tfp_nested_rhat._statistic.rhat import nested_rhat_threshold
+    from tfp_nested_rhat._tensorflow.tensorboard import tensorboard_callback
+    from tfp_nested_rhat._verdict.diagnosis import Diagnosis, NotConvergedError
+    from tfp_nested_rhat._verdict.status import Status
+
+import_extra("jax", "jax")
+
+__all__ = [
+    "ConvergenceWarning",
+    "Diagnosis",
+    "NestedRhatReducer",
+    "NotConvergedError",
+    "Result",
+    "Sampler",
+    "Status",
+    "chees_hmc",
+    "diagnose",
+    "init_superchains",
+    "local_nested_rhat",
+    "multivariate_nested_rhat",
+    "nested_rhat",
+    "nested_rhat_threshold",
+    "sample",
+    "tensorboard_callback",
+]
+
+
+def __getattr__(name: str) -> Any:
+    return front_doors.find(globals(), name, "_jax", "_jax.sampler")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
