@@ -17,11 +17,13 @@ if TYPE_CHECKING:
     from tfp_nested_rhat._statistic.rhat import nested_rhat_threshold
     from tfp_nested_rhat._tensorflow.functions import (
         chees_hmc,
+        cluster_superchains,
         diagnose,
         init_superchains,
         local_nested_rhat,
         multivariate_nested_rhat,
         nested_rhat,
+        nested_rstar,
     )
     from tfp_nested_rhat._tensorflow.reducer import NestedRhatReducer
     from tfp_nested_rhat._tensorflow.tensorboard import tensorboard_callback
@@ -39,12 +41,14 @@ __all__ = [
     "Sampler",
     "Status",
     "chees_hmc",
+    "cluster_superchains",
     "diagnose",
     "init_superchains",
     "local_nested_rhat",
     "multivariate_nested_rhat",
     "nested_rhat",
     "nested_rhat_threshold",
+    "nested_rstar",
     "sample",
     "tensorboard_callback",
 ]

@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from tfp_nested_rhat import theory as theory
     from tfp_nested_rhat._jax.functions import (
         chees_hmc,
+        cluster_superchains,
         diagnose,
         init_superchains,
         local_nested_rhat,
         multivariate_nested_rhat,
         nested_rhat,
+        nested_rstar,
     )
     from tfp_nested_rhat._jax.reducer import NestedRhatReducer
     from tfp_nested_rhat._jax.sampler import Sampler, sample
@@ -39,12 +41,14 @@ __all__ = [
     "Sampler",
     "Status",
     "chees_hmc",
+    "cluster_superchains",
     "diagnose",
     "init_superchains",
     "local_nested_rhat",
     "multivariate_nested_rhat",
     "nested_rhat",
     "nested_rhat_threshold",
+    "nested_rstar",
     "sample",
     "tensorboard_callback",
 ]

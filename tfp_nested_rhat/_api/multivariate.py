@@ -14,7 +14,7 @@ from tfp_nested_rhat._base.nests import (
     shape_of,
     split_columns,
 )
-from tfp_nested_rhat._draws.layout import read_draws
+from tfp_nested_rhat._draws.layout import read_joint_draws
 from tfp_nested_rhat._statistic.moments import central_value, of_draws, unit_of
 from tfp_nested_rhat._statistic.rhat import rhat_of_moments
 
@@ -48,7 +48,7 @@ def multivariate_nested_rhat(
       **layout: `superchain_ids` and the other arguments with which `nested_rhat` finds the chains.
     """
     num_permutations = check_count(num_permutations, "num_permutations", 1)
-    draws = read_draws(chains_states, num_superchains, **layout)
+    draws = read_joint_draws(chains_states, num_superchains, **layout)
     values = draws.floats()
     columns = join_columns(values, 2)
     num_draws, num_chains, num_columns = shape_of(columns)

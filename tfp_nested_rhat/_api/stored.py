@@ -31,7 +31,8 @@ def nested_rhat(
         Either N or M may be 1. It may also be an ArviZ or xarray object or a pandas table, whose `chain` and
         `draw` are found by name, and whose `superchain` dimension, coordinate or column is the grouping.
       num_superchains: K, if chain `c` is in superchain `c // M`, as `init_superchains` arranges.
-      superchain_ids: Instead of `num_superchains`, one label per chain, of any type and in any order.
+      superchain_ids: Instead of `num_superchains`, one label per chain, of any type and in any order, or
+        what `cluster_superchains` returns.
       method: `"identity"` is the paper's formula. `"split"` first halves each chain. `"z_scale"` also replaces
         draws by normal scores of their ranks, `"folded"` does so for distances from the median, and `"rank"`
         is the larger of those two.

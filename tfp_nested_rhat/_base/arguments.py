@@ -63,10 +63,17 @@ def _as_float(value: Any, name: str) -> Array:
     return on_host(xp.astype(value, xp.widest_float()))
 
 
-def key_data(seed: Any) -> np.ndarray:
-    """The numbers in a seed, which may be one of JAX's keys."""
+def read_seed(seed: Any) -> np.ndarray:
+    """Two int32s. Unlike in TFP, an integer gives the same stream every time."""
+    if seed is None:
+        return np.random.default_rng().integers(2**31, size=2, dtype=np.int32)
     is_key = str(getattr(seed, "dtype", "")).startswith("key<")
-    return np.asarray(sys.modules["jax"].random.key_data(seed) if is_key else seed)
+    array = np.asarray(sys.modules["jax"].random.key_data(seed) if is_key else seed)
+    if isinstance(seed, int) or (array.shape == () and array.dtype.kind in "iu"):
+        return np.array([int(seed) >> 32 & 0xFFFFFFFF, int(seed) & 0xFFFFFFFF], np.uint32).view(np.int32)
+    if array.shape != (2,) or array.dtype.kind not in "iu":
+        raise ValueError(f"`seed` must be an integer, a pair of integers, a JAX key or None, but is {seed!r}.")
+    return array.astype(np.int32)
 
 
 def sole_parameter(fn: Callable[..., Any]) -> str | None:

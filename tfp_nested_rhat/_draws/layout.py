@@ -12,6 +12,7 @@ from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, on_host
 from tfp_nested_rhat._draws import labelled
 from tfp_nested_rhat._draws.labels import Labelled
 from tfp_nested_rhat._draws.parts import map_parts
+from tfp_nested_rhat._draws.per_quantity import PerQuantity, regroup
 from tfp_nested_rhat._draws.superchains import (
     check_num_superchains,
     common_shape,
@@ -64,6 +65,9 @@ def read_draws(
     values = map_structure(lambda x: _order_axes(x, draw_axis, chain_axis, chain_ndims), chains_states)
     num_draws, *chain_shape = common_shape(values, "chains_states", ["draws"] + ["chains"] * chain_ndims)
     require(num_draws > 0, "`chains_states` has {} draws per chain. Pass at least one.", num_draws)
+    if isinstance(superchain_ids, PerQuantity) and num_superchains is None and not labelled.grouping(parts):
+        values, num_superchains = regroup(values, chain_ndims, superchain_ids)
+        superchain_ids, chain_ndims, chain_shape = None, 1, [math.prod(chain_shape)]
     if grouped := labelled.grouping(parts):
         num_superchains, superchain_ids = _reconcile(grouped, num_superchains, superchain_ids)
 
@@ -83,21 +87,37 @@ def read_draws(
         )
         raise ValueError(
             "Neither `num_superchains` nor `superchain_ids` was given. Pass one of them to say which chains "
-            f"share a start point, or {other_way}."
+            f"share a start point, or {other_way}. If every chain had its own start, get `superchain_ids` from "
+            "`cluster_superchains`: arbitrary groups of such chains agree, converged or not."
         )
     num_superchains = check_num_superchains(chain_shape[0] if num_superchains is None else num_superchains)
     num_subchains = count_subchains(chain_shape, num_superchains)
     require(
         num_draws + num_subchains > 2,
         "`chains_states` has one draw per chain and one chain in each of its {} superchains, so no variance "
-        "within a superchain can be measured. Use more draws, or more subchains.",
+        "within a superchain can be measured. Use more draws or more subchains, or group independent starts with "
+        "`cluster_superchains`.",
         num_superchains,
     )
     return Draws(values, chain_ndims, order, num_superchains, {x.run_status for x in parts if isinstance(x, Labelled)})
 
 
+def read_joint_draws(chains_states: Nest, num_superchains: Any, **layout: Any) -> Draws:
+    """For a diagnostic that takes all quantities together."""
+    if isinstance(layout.get("superchain_ids"), PerQuantity):
+        raise ValueError(
+            "`superchain_ids` groups the chains anew for each quantity, and this diagnostic needs whole chains. Call "
+            "`cluster_superchains` without `per_quantity`."
+        )
+    return read_draws(chains_states, num_superchains, **layout)
+
+
 def _reconcile(grouped: Labelled, num_superchains: Any, superchain_ids: Any) -> tuple[Any, Any]:
     """The grouping arguments that follow from the given ones and from the superchain labels."""
+    if isinstance(superchain_ids, PerQuantity):
+        raise ValueError(
+            "`chains_states` has 'superchain' labels of its own. Drop them, or leave out `superchain_ids`."
+        )
     if superchain_ids is not None and grouped.can_regroup:
         return num_superchains, superchain_ids
     own = number_labels(grouped.superchains)

@@ -85,7 +85,7 @@ def count_subchains(chain_shape: list[Any], num_superchains: Any) -> Any:
     require(
         (num_chains % num_superchains == 0) & (num_chains > 0),
         "The number of chains, {}, is not a positive multiple of `num_superchains`, {}. Build the start "
-        f"state with `init_superchains`. {_AXIS_HINT}",
+        f"state with `init_superchains`, or group independent starts with `cluster_superchains`. {_AXIS_HINT}",
         num_chains,
         num_superchains,
     )

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from tfp_nested_rhat._api import local, multivariate, stored
+from tfp_nested_rhat._api import clusters, local, multivariate, rstar, stored
 from tfp_nested_rhat._backends import jax_backend
 from tfp_nested_rhat._base.front_doors import published
 from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, unflatten
@@ -41,7 +41,9 @@ def on_the_host(fn: _Function) -> _Function:
 def _call_on_host(fn: Callable[[Nest], Nest], arguments: dict[str, Any]) -> Nest:
     traced = {name: x for name, x in arguments.items() if any(map(jax_backend.is_traced, flatten(x)))}
     if fixed := traced.keys() - {"chains_states", "state"}:
-        raise ValueError(f"`{min(fixed)}` is traced. Pass a plain value, or name it in `static_argnames`.")
+        raise ValueError(
+            f"`{min(fixed)}` is traced. Pass a plain value, name it in `static_argnames`, or call outside `jit`."
+        )
 
     def call(parts: list[Any]) -> Nest:
         named = arguments | unflatten(traced, parts)
@@ -71,6 +73,8 @@ nested_rhat = _public(returning_arrays(stored.nested_rhat))
 diagnose = _public(on_the_host(stored.diagnose))
 local_nested_rhat = _public(on_the_host(local.local_nested_rhat))
 multivariate_nested_rhat = _public(on_the_host(multivariate.multivariate_nested_rhat))
+nested_rstar = _public(on_the_host(rstar.nested_rstar))
+cluster_superchains = _public(on_the_host(clusters.cluster_superchains))
 chees_hmc = _public(chees_hmc_on("jax"))
 
 

@@ -32,9 +32,11 @@ class Draw(NamedTuple):
 
 
 class Observer:
+    _like: Nest
+    """The state and the derived quantities of no chains, as tracing finds them."""
+
     def __init__(self, target: Target, derived_fn: Callable[..., Mapping[str, Array]] | None, whole: int) -> None:
         self._target, self._derived_fn = target, derived_fn
-        self._like: Nest = None, {}
         self._block = Blocks(self._trace, whole, whole).first
         none = np.zeros([0, target.size], target.dtype.as_numpy_dtype)
         state, derived = self._like

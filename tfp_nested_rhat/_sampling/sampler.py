@@ -10,7 +10,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat._backends import Array
-from tfp_nested_rhat._base.arguments import check_amount
+from tfp_nested_rhat._base.arguments import check_amount, read_seed
 from tfp_nested_rhat._base.nests import Nest, map_structure
 from tfp_nested_rhat._results.history import Check
 from tfp_nested_rhat._results.result import ConvergenceWarning, Result
@@ -21,7 +21,7 @@ from tfp_nested_rhat._sampling.model.reading import Model
 from tfp_nested_rhat._sampling.outcome import concerns, make_result
 from tfp_nested_rhat._sampling.progress import progress_bar
 from tfp_nested_rhat._sampling.run import Run
-from tfp_nested_rhat._sampling.settings import Settings, read_seed
+from tfp_nested_rhat._sampling.settings import Settings
 from tfp_nested_rhat._sampling.stages import Stages
 from tfp_nested_rhat._tensorflow.replicas import DEFAULT_TIMEOUT, Replicas
 
@@ -162,8 +162,8 @@ class Sampler:
     def _start(self, start_points: Nest, seed: Any) -> tuple[Stages, Run]:
         if start_points is not None:
             start_points = self._model.read_start_points(start_points, self._settings.num_superchains)
-        # Without a seed each worker makes one up, and all take the first worker's.
-        seed = self._replicas.share(read_seed(seed))[0]
+        # Without a seed each worker makes one up, and all take the first worker's. It heeds `tf.random.set_seed`.
+        seed = self._replicas.share(read_seed(tfp.random.sanitize_seed(None) if seed is None else seed))[0]
         stages = self._build(start_points)
         return stages, stages.start(start_points, seed)
 

@@ -2,12 +2,10 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
-import tensorflow_probability as tfp
 
-from tfp_nested_rhat._base.arguments import check_alpha, check_amount, check_count, check_tolerance, key_data
+from tfp_nested_rhat._base.arguments import check_alpha, check_amount, check_count, check_tolerance
 from tfp_nested_rhat._draws.superchains import check_num_superchains
 from tfp_nested_rhat._sampling.machine import memory_bytes
 from tfp_nested_rhat._verdict.decision import is_testable
@@ -104,15 +102,3 @@ class Settings:
                 f"draws, and this process may use {memory_bytes() / 1e9:,.3g} GB. Ask for fewer, or pass "
                 "`keep_draws=False` to get the summary alone."
             )
-
-
-def read_seed(seed: Any) -> np.ndarray:
-    """Two int32s. Unlike in TFP, an integer gives the same stream every time."""
-    if seed is None:
-        return tfp.random.sanitize_seed(None).numpy()
-    array = key_data(seed)
-    if isinstance(seed, int) or (array.shape == () and array.dtype.kind in "iu"):
-        return np.array([int(seed) >> 32 & 0xFFFFFFFF, int(seed) & 0xFFFFFFFF], np.uint32).view(np.int32)
-    if array.shape != (2,) or array.dtype.kind not in "iu":
-        raise ValueError(f"`seed` must be an integer, a pair of integers, a JAX key or None, but is {seed!r}.")
-    return array.astype(np.int32)

@@ -36,8 +36,8 @@ _FAILURES = {
     Status.LOCATION: "the superchains differ in location for {}. Warm up for longer; if that does not help, see "
     "how they differ with `plots.superchains`.",
     Status.SEPARATED: "the superchains agree, but the chains form groups that never overlap in {}, as in separate "
-    "modes, so the share of draws in each means nothing. Check that the chains of each superchain had one start "
-    "point, and use a sampler that moves between modes.",
+    "modes, so the share of draws in each means nothing. Use a sampler that moves between modes. If each chain "
+    "had its own start, group them with `cluster_superchains`.",
     Status.TOO_SMALL: "the design is too small to tell. Use more chains, such as 16 superchains of 128, or at "
     f"least {CLASSIC_MIN_DRAWS} draws per chain.",
     Status.STUCK: "chains have not moved{in_names}. Check the acceptance rate, and try a smaller step size or "
