@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import optimize, stats
 
-DATA = Path(os.environ.get("TFP_NESTED_RHAT_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+DATA = Path(os.environ.get("TFP_NESTED_RHAT_DATA", "data"))
 
 
 def flat(nest):

@@ -5,6 +5,7 @@ import hypothesis
 import pytest
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+os.environ.setdefault("MPLBACKEND", "agg")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
@@ -13,7 +14,8 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def outside_data():
     """The folder of data that is not ours to commit."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"No outside data at {folder}.")
-    return folder
+    folder = os.environ.get("TFP_NESTED_RHAT_DATA")
+    if not (folder and Path(folder).is_dir()):
+        message = f"TFP_NESTED_RHAT_DATA is {folder!r}, and names no folder. See docs/contributing.md."
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(message)
+    return Path(folder).resolve()

@@ -7,7 +7,9 @@ import numpy as np
 from tfp_nested_rhat._api.stored import diagnose
 from tfp_nested_rhat._base.extras import import_extra
 from tfp_nested_rhat._base.nests import Nest, join_columns, quantity_names
+from tfp_nested_rhat._draws.labelled import is_collection
 from tfp_nested_rhat._draws.layout import read_draws
+from tfp_nested_rhat._results.arviz import history_of, levels_of
 from tfp_nested_rhat._results.history import DRIFT_LEVEL
 from tfp_nested_rhat._results.result import Result
 from tfp_nested_rhat._verdict import agreement, report
@@ -23,12 +25,18 @@ _FAIL = {"marker": "x", "color": _ORANGE, "linestyle": ""}
 _MAX_TICKS = 25
 
 
-def warmup(result: Result, ax: Any = None) -> Any:
-    """The largest nested R-hat at each check of warmup, with the level that passes and the point of stopping."""
-    if not isinstance(result, Result):
-        raise ValueError(f"`result` must be what `sample` returns, but is a {type(result).__name__}.")
-    ax = _axes(ax)
-    checks = [check for check in result.history if check.stage == "warmup"]
+def warmup(result: Any, ax: Any = None) -> Any:
+    """The largest nested R-hat at each check of warmup, with the level that passes and the point of stopping.
+
+    `result` is what `sample` returns, or its `to_arviz()`.
+    """
+    if not isinstance(result, Result) and not is_collection(result):
+        raise ValueError(
+            f"`result` must be what `sample` returns, or its `to_arviz()`, but is a {type(result).__name__}."
+        )
+    history, num_steps = (result.history, result.num_warmup_steps) if isinstance(result, Result) else history_of(result)
+    ax, diagnosis = _axes(ax), _diagnosis(result)
+    checks = [check for check in history if check.stage == "warmup"]
     steps = np.array([check.num_steps for check in checks])
     excess = np.array([check.max_rhat - 1 for check in checks])
     passed = np.array([check.passed for check in checks], bool)
@@ -37,26 +45,27 @@ def warmup(result: Result, ax: Any = None) -> Any:
     _points(ax, steps, excess, ~passed, "fails", _FAIL)
     _points(ax, steps, excess, passed & ~drifting, "passes", _PASS)
     _points(ax, steps, excess, drifting, "passes, but drifts", _FAIL | {"marker": "^", "fillstyle": "none"})
-    if not result.diagnosis.used_classic_rule:
-        # It falls when the subchains branch. A check that a version 1 run made has no count, and saw all chains.
-        sizes = np.array([check.num_chains for check in checks]) / int(result.diagnosis.num_superchains)
-        level = _band(result.diagnosis, 1.0, np.where(sizes > 0, sizes, result.diagnosis.num_subchains))[1]
+    if not diagnosis.used_classic_rule:
+        # It falls when the subchains branch.
+        sizes = np.array([check.num_chains for check in checks]) / int(diagnosis.num_superchains)
+        level = _band(diagnosis, 1.0, sizes)[1]
         style = {"color": _BLUE, "linestyle": "--", "linewidth": 1, "drawstyle": "steps-pre"}
         ax.plot(steps, level, label="about the most that passes", **style)
-    ax.axvline(result.num_warmup_steps, color=_GREY, linestyle=":", label="warmup ends")
+    ax.axvline(num_steps, color=_GREY, linestyle=":", label="warmup ends")
     ax.set(xlabel="Warmup step", ylabel="Largest nested R-hat − 1", yscale="log", xlim=(0, None))
-    ax.set_title("Converged" if result.converged else "Not converged", loc="left")
+    ax.set_title("Converged" if diagnosis.converged else "Not converged", loc="left")
     ax.legend(fontsize="small")
     return ax
 
 
-def rhat(diagnosis: Diagnosis | Result, ax: Any = None) -> Any:
-    """Nested R-hat of each quantity, against the band in which all would lie if the chains had converged."""
-    diagnosis = diagnosis.diagnosis if isinstance(diagnosis, Result) else diagnosis
-    if not isinstance(diagnosis, Diagnosis):
-        raise ValueError(f"`diagnosis` must be what `diagnose` returns, but is a {type(diagnosis).__name__}.")
+def rhat(diagnosis: Any, ax: Any = None) -> Any:
+    """Nested R-hat of each quantity, against the band in which all would lie if the chains had converged.
+
+    `diagnosis` is what `diagnose` or `sample` returns, or an ArviZ object whose labels give the superchains.
+    """
+    diagnosis = _diagnosis(diagnosis)
     ax, table = _axes(ax), report.columns(diagnosis)
-    names = list(map(report.printable, quantity_names(diagnosis.rhat)))
+    names = list(map(report.printable, report.names(diagnosis)))
     x, value = np.arange(len(names)), table["rhat"].astype(np.float64)
     if diagnosis.used_classic_rule:
         ax.axhline(CLASSIC_THRESHOLD - 1, color=_BLUE, linestyle="--", linewidth=1, label="classic threshold")
@@ -105,7 +114,9 @@ def superchains(
         num_superchains, chains_states = int(chains_states.diagnosis.num_superchains), chains_states._monitored()
     draws = read_draws(chains_states, num_superchains, **layout)
     values = draws.floats()
-    names = quantity_names(values, batch_ndims=2)
+    names, numbered = quantity_names(values, 2, draws.names.labels), quantity_names(values, 2)
+    if quantity not in names and quantity in numbered:
+        quantity = names[numbered.index(quantity)]
     if quantity is None:
         quantity = names[report.worst_first(report.columns(diagnose(values, draws.num_superchains)))[0]]
     if quantity not in names:
@@ -125,6 +136,15 @@ def superchains(
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax
+
+
+def _diagnosis(x: Any) -> Diagnosis:
+    x = x.diagnosis if isinstance(x, Result) else diagnose(x, **levels_of(x)) if is_collection(x) else x  # type: ignore[arg-type]
+    if not isinstance(x, Diagnosis):
+        raise ValueError(
+            f"`diagnosis` must be what `diagnose`, `sample` or `to_arviz` returns, but is a {type(x).__name__}."
+        )
+    return x
 
 
 def _axes(ax: Any) -> Any:

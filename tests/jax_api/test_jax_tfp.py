@@ -1,5 +1,7 @@
 """TFP on JAX, which needs tfp-nightly or a JAX below 0.7."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +48,11 @@ def test_a_pinned_coroutine_from_default_starts():
     result = nr.sample(joint.experimental_pin(counts=jnp.array([3.0, 1, 4, 2])), seed=0, **SMALL)
     assert isinstance(result.draws.rate, jax.Array)
     assert_means(result, [12 / 5, 0.2, 0, 0, 0.2], [12**0.5 / 5, *0.04 * np.sqrt([10, 5, 5, 10])])
+    data = result.to_arviz(log_likelihood=True, posterior_predictive=True)
+    rate = data.posterior["rate"].to_numpy()[..., None]
+    np.testing.assert_allclose(data.log_likelihood["counts"], stats.poisson.logpmf([3, 1, 4, 2], rate), rtol=1e-4)
+    assert abs(np.mean(data.posterior_predictive["counts"].to_numpy() - rate)) < 4.5 * (2.4 / 1024) ** 0.5
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).draws.rate, result.draws.rate)
 
 
 def test_a_function_with_bijectors():

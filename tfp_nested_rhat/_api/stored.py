@@ -8,7 +8,7 @@ from tfp_nested_rhat._statistic import variants
 from tfp_nested_rhat._statistic.moments import of_stored
 from tfp_nested_rhat._statistic.rhat import rhat_of_moments
 from tfp_nested_rhat._verdict.decision import diagnose_moments
-from tfp_nested_rhat._verdict.diagnosis import Diagnosis, overrule
+from tfp_nested_rhat._verdict.diagnosis import Diagnosis, named, overrule
 from tfp_nested_rhat._verdict.status import seen_by_the_sampler
 
 _METHODS = ("identity", *variants.METHODS)
@@ -78,7 +78,5 @@ def diagnose(
       chain_axis: As for `nested_rhat`.
     """
     draws = read_draws(chains_states, num_superchains, superchain_ids, independent_chain_ndims, draw_axis, chain_axis)
-    return overrule(
-        diagnose_moments(of_stored(draws), draws.num_superchains, tolerance, alpha),
-        seen_by_the_sampler(draws.run_statuses),
-    )
+    diagnosis = diagnose_moments(of_stored(draws), draws.num_superchains, tolerance, alpha)
+    return named(overrule(diagnosis, seen_by_the_sampler(draws.run_statuses)), draws.names)

@@ -1,7 +1,8 @@
 """Nested structures of arrays."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,9 @@ from tfp_nested_rhat._backends import Array, backend_of, nest_backend_of, quietl
 
 Nest: TypeAlias = Any
 """Any structure of arrays that the framework knows, a lone array included."""
+
+AxisLabels: TypeAlias = Mapping[int, Sequence[str]]
+"""The names of the indices along some axes of a variable."""
 
 
 def flatten(structure: Nest) -> list[Any]:
@@ -23,6 +27,11 @@ def unflatten(structure: Nest, parts: Sequence[Any]) -> Nest:
 def map_structure(fn: Callable[..., Any], *structures: Nest) -> Nest:
     """Applies `fn` to the parts of all `structures` in step. The result is nested like the first."""
     return unflatten(structures[0], [fn(*parts) for parts in zip(*map(flatten, structures), strict=True)])
+
+
+def for_each_container(fn: Callable[[Any], None], structure: Nest) -> None:
+    """Shows `fn` the whole, and all that is inside it."""
+    nest_backend_of(structure).map_up_to(fn, lambda x: x, structure)
 
 
 def on_host(structure: Nest) -> Nest:
@@ -48,13 +57,24 @@ def dtype_of(x: Array) -> np.dtype:
     return backend_of(x).dtype(x)
 
 
-def quantity_names(structure: Nest, batch_ndims: int = 0) -> list[str]:
-    """A name such as `theta[3]` for each element of each part, in flat order."""
-    return [
-        name + (f"[{','.join(map(str, index))}]" if index else "")
-        for name, part in zip(variable_names(structure), flatten(structure), strict=True)
-        for index in np.ndindex(*part.shape[batch_ndims:])
-    ]
+def quantity_names(structure: Nest, batch_ndims: int = 0, labels: Sequence[AxisLabels] = ()) -> list[str]:
+    """A name such as `theta[3]` for each element of each part, in flat order. `labels` has an entry for each part."""
+    names = []
+    for i, (name, part) in enumerate(zip(variable_names(structure), flatten(structure), strict=True)):
+        own = labels[i] if labels else {}
+        axes = [own.get(axis) or list(map(str, range(size))) for axis, size in enumerate(part.shape[batch_ndims:])]
+        names += [name + (f"[{','.join(index)}]" if index else "") for index in itertools.product(*axes)]
+    return names
+
+
+def declared_order(structure: Nest) -> list[int]:
+    """The flat places of the parts, in the order in which they were written. Flat order sorts the keys of a dict."""
+
+    def walk(x: Nest) -> list[int]:
+        children = x.values() if isinstance(x, Mapping) else x if isinstance(x, list | tuple) else None
+        return flatten(x) if children is None else [place for child in children for place in walk(child)]
+
+    return walk(unflatten(structure, list(range(len(flatten(structure))))))
 
 
 def variable_names(structure: Nest) -> list[str]:
@@ -71,7 +91,8 @@ def path_names(structure: Nest) -> list[str]:
 
 
 def by_name(structure: Nest) -> dict[str, Any]:
-    return dict(zip(variable_names(structure), flatten(structure), strict=True))
+    names, parts = variable_names(structure), flatten(structure)
+    return {names[i]: parts[i] for i in declared_order(structure)}
 
 
 def join_columns(structure: Nest, batch_ndims: int) -> Array:

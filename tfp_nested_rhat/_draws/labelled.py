@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from tfp_nested_rhat._base.nests import AxisLabels
 from tfp_nested_rhat._draws import tables
 from tfp_nested_rhat._draws.labels import CHAIN, DRAW, Labelled, arrange, is_instance
 from tfp_nested_rhat._draws.labels import SUPERCHAIN as SUPERCHAIN
 
-RUN_STATUS = "nested_rhat_status"
-_SUBCHAIN = "subchain"
+RUN_STATUS, NAMED = "nested_rhat_status", "nested_rhat_named"
+SUBCHAIN = "subchain"
 
 
 def read(x: Any, chain_ndims: int) -> Any:
@@ -23,7 +24,9 @@ def read(x: Any, chain_ndims: int) -> Any:
 
         x = xarray.DataArray(x)
     if is_instance(x, "xarray", "DataArray"):
-        return dataclasses.replace(_read_array(x, chain_ndims), run_status=str(x.attrs.get(RUN_STATUS)))
+        found = _read_array(x, chain_ndims)
+        notes = {"run_status": str(x.attrs.get(RUN_STATUS)), "is_named_export": NAMED in x.attrs}
+        return dataclasses.replace(found, axis_labels=_axis_labels(x, found), **notes)  # type: ignore[arg-type]
     if is_collection(x):
         return {name: read(variable, chain_ndims) for name, variable in _variables(x).items()}
     tables.refuse_other_tables(x)
@@ -48,10 +51,12 @@ def _variables(x: Any) -> Mapping[str, Any]:
 def _read_array(x: Any, chain_ndims: int) -> Labelled:
     names = {*x.dims, *x.coords}
     superchain, chain = SUPERCHAIN, CHAIN
-    if _SUBCHAIN in names and SUPERCHAIN in names and CHAIN not in names:
-        chain = _SUBCHAIN
-    elif _SUBCHAIN in x.dims and SUPERCHAIN not in x.dims and chain_ndims == 2:
-        superchain, chain = CHAIN, _SUBCHAIN
+    if names >= {CHAIN, DRAW, SUBCHAIN} and SUPERCHAIN not in names and x[SUBCHAIN].dims == x[DRAW].dims != ():
+        return _read_pooled(x)
+    if SUBCHAIN in names and SUPERCHAIN in names and CHAIN not in names:
+        chain = SUBCHAIN
+    elif SUBCHAIN in x.dims and SUPERCHAIN not in x.dims and chain_ndims == 2:
+        superchain, chain = CHAIN, SUBCHAIN
     if not all(name in names and x[name].ndim for name in (chain, DRAW)):
         raise ValueError(
             f"`chains_states` has the variable {x.name!r} with dimensions {x.dims}. It needs both 'chain' and 'draw', "
@@ -68,12 +73,37 @@ def _read_array(x: Any, chain_ndims: int) -> Labelled:
             return Labelled(x.transpose(DRAW, chain, ...).to_numpy(), chains, superchains, can_regroup=True)
 
     # Labels that share a dimension, as after `stack`, make rows like a table's.
-    labels = {name: x[name].variable for name in (chain, DRAW, superchain) if name in names}
+    flat, values = _as_rows(x, [name for name in (chain, DRAW, superchain) if name in names])
+    return arrange(flat[chain], flat[DRAW], flat.get(superchain)).read(values)
+
+
+def _read_pooled(x: Any) -> Labelled:
+    """What `to_arviz(chains="superchains")` writes: each `chain` is a superchain, with its subchains end to end."""
+    import pandas as pd
+
+    flat, values = _as_rows(x, [CHAIN, DRAW, SUBCHAIN])
+    step = pd.Series(flat[DRAW]).groupby([flat[CHAIN], flat[SUBCHAIN]]).rank(method="dense").to_numpy()
+    return arrange(flat[SUBCHAIN], step, flat[CHAIN]).read(values)
+
+
+def _as_rows(x: Any, names: list[str]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    labels = {name: x[name].variable for name in names}
     sizes = {dim: x.sizes[dim] for label in labels.values() for dim in label.dims}
     flat = {name: label.to_base_variable().set_dims(sizes).to_numpy().ravel() for name, label in labels.items()}
     values = x.transpose(*sizes, ...).to_numpy()
-    grid = arrange(flat[chain], flat[DRAW], flat.get(superchain))
-    return grid.read(values.reshape(len(flat[chain]), *values.shape[len(sizes) :]))
+    return flat, values.reshape(len(flat[DRAW]), *values.shape[len(sizes) :])
+
+
+def _axis_labels(x: Any, found: Labelled) -> AxisLabels:
+    """Those that tell their elements apart."""
+    taken = {
+        dim for name in (SUPERCHAIN, CHAIN, SUBCHAIN, DRAW) if name in {*x.dims, *x.coords} for dim in x[name].dims
+    }
+    own = [dim for dim in x.dims if dim not in taken]
+    if len(own) != found.values.ndim - 1 - found.chain_ndims:
+        return {}
+    labels = {axis: list(map(str, x.indexes[dim])) for axis, dim in enumerate(own) if dim in x.indexes}
+    return {axis: names for axis, names in labels.items() if len(set(names)) == len(names)}
 
 
 def chain_ndims(parts: list[Any], given: int) -> int:
@@ -155,7 +185,7 @@ def cuts_across(superchains: np.ndarray, num_groups: int) -> bool:
 
 def _chain_dims(x: Any) -> tuple[str, ...]:
     named = is_instance(x, "xarray", "DataArray") or is_instance(x, "xarray", "Variable")
-    return tuple(dim for dim in (SUPERCHAIN, CHAIN, _SUBCHAIN) if named and dim in x.dims)
+    return tuple(dim for dim in (SUPERCHAIN, CHAIN, SUBCHAIN) if named and dim in x.dims)
 
 
 def _superchain_labels(x: Any) -> np.ndarray:

@@ -4,9 +4,11 @@ import dataclasses
 import re
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from tfp_nested_rhat._base.nests import AxisLabels
 
 SUPERCHAIN, CHAIN, DRAW = "superchain", "chain", "draw"
 
@@ -25,6 +27,22 @@ class Labelled:
     can_regroup: bool = False
     """Whether the superchains are a mere annotation, which arguments may overrule."""
     run_status: str = ""
+    axis_labels: AxisLabels = dataclasses.field(default_factory=dict)
+    is_named_export: bool = False
+    """Whether `to_arviz` wrote those labels."""
+
+
+class Names(NamedTuple):
+    """What the elements of the variables are called."""
+
+    labels: tuple[AxisLabels, ...] = ()
+    in_tables: bool = False
+    """Programs look rows up by number, as in `theta[0]`, unless they asked `to_arviz` for names."""
+
+    @classmethod
+    def of(cls, parts: Sequence[Any]) -> "Names":
+        labels = tuple(x.axis_labels if isinstance(x, Labelled) else {} for x in parts)
+        return cls(labels, any(isinstance(x, Labelled) and x.is_named_export for x in parts))
 
 
 @dataclasses.dataclass(frozen=True)

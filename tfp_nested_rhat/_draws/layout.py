@@ -10,7 +10,7 @@ from tfp_nested_rhat._base.arguments import check_count, require, static_value
 from tfp_nested_rhat._base.floats import as_float
 from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, on_host
 from tfp_nested_rhat._draws import labelled
-from tfp_nested_rhat._draws.labels import Labelled
+from tfp_nested_rhat._draws.labels import Labelled, Names
 from tfp_nested_rhat._draws.parts import map_parts
 from tfp_nested_rhat._draws.per_quantity import PerQuantity, regroup
 from tfp_nested_rhat._draws.superchains import (
@@ -34,6 +34,7 @@ class Draws(NamedTuple):
     num_superchains: Any
     run_statuses: set[str]
     """What the sampler said of each variable, if these draws are its export."""
+    names: Names
 
     def group(self, x: Array, axis: int) -> Array:
         """Makes the chain axes of `x`, which start at `axis`, one axis in superchain order."""
@@ -99,7 +100,8 @@ def read_draws(
         "`cluster_superchains`.",
         num_superchains,
     )
-    return Draws(values, chain_ndims, order, num_superchains, {x.run_status for x in parts if isinstance(x, Labelled)})
+    statuses = {x.run_status for x in parts if isinstance(x, Labelled)}
+    return Draws(values, chain_ndims, order, num_superchains, statuses, Names.of(parts))
 
 
 def read_joint_draws(chains_states: Nest, num_superchains: Any, **layout: Any) -> Draws:

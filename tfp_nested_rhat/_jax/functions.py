@@ -15,6 +15,7 @@ from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, unflatten
 from tfp_nested_rhat._draws import superchains
 from tfp_nested_rhat._draws.parts import map_arrays, map_parts
 from tfp_nested_rhat._tfp.chees import chees_hmc_on
+from tfp_nested_rhat._verdict.diagnosis import convert
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -22,7 +23,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def returning_arrays(fn: _Function) -> _Function:
     @functools.wraps(fn)
     def run(*args: Any, **kwargs: Any) -> Nest:
-        return map_structure(jax_backend.asarray, fn(*args, **kwargs))
+        return convert(jax_backend.asarray, fn(*args, **kwargs))
 
     return cast(_Function, run)
 

@@ -1,14 +1,16 @@
 """What a run returns."""
 
 import dataclasses
-import html
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.nests import Nest, by_name
-from tfp_nested_rhat._results import arviz
+from tfp_nested_rhat._results import arviz, summary
 from tfp_nested_rhat._results.history import Check
+from tfp_nested_rhat._results.observations import Observations
 from tfp_nested_rhat._verdict.diagnosis import Diagnosis
+from tfp_nested_rhat._verdict.pages import Page
 
 
 class ConvergenceWarning(UserWarning):
@@ -17,7 +19,7 @@ class ConvergenceWarning(UserWarning):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The outcome of `sample` or `Sampler.run`. Print it to read it."""
+    """The outcome of `sample` or `Sampler.run`. Print it to read it. It can be pickled, for this release alone."""
 
     draws: Nest
     """`[N, K * M, ...]` tensors in the model's own space and structure; None with `keep_draws=False`."""
@@ -41,6 +43,7 @@ class Result:
     _run: Any
     _state_like: Nest
     _cause: str
+    _observations: Observations
 
     @property
     def converged(self) -> bool:
@@ -51,9 +54,40 @@ class Result:
         self.diagnosis.require_converged()
         return self
 
-    def to_arviz(self) -> Any:
-        """`InferenceData` under ArviZ 0.x and a `DataTree` under 1.x, with a `superchain` coordinate on `chain`."""
-        return arviz.to_arviz(self)
+    def summary(self, probs: Sequence[float] = summary.PROBS) -> Any:
+        """A pandas table of means and quantiles with their Monte Carlo errors. It needs the `pandas` extra.
+
+        The columns are `mean`, `sd`, `mcse`, `ess` and `rhat`, then for example `q5` for each of `probs`, and then
+        `mcse_q5`. Rows are in the model's order, or the worst first if the run did not converge.
+        """
+        return summary.as_frame(self.diagnosis, monitored(self.draws, self.derived), probs)
+
+    def to_arviz(
+        self,
+        *,
+        chains: str = "all",
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+    ) -> Any:
+        """`InferenceData` under ArviZ 0.x and a `DataTree` under 1.x. Its `to_netcdf` saves the fit and its history.
+
+        Args:
+          chains: "all" gives K * M chains of N draws. "superchains" gives K chains of M * N draws, which is what
+            ArviZ's own summaries, plots and `loo` need. `diagnose` reads both alike.
+          coords: The labels along each named dimension, such as `{"school": ["Choate", "Deerfield"]}`.
+          dims: The names of each variable's own dimensions, such as `{"effect": ["school"]}`.
+          log_likelihood: Add that of each observation at each draw. The model must be a pinned joint distribution.
+          posterior_predictive: Likewise, add new data for each draw.
+        """
+        export = arviz.Export(self.diagnosis, chains, coords or {}, dims or {})
+        variables, observed = by_name(self._monitored()), self._observations.data
+        export.check_names(variables, observed)
+        wanted = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+        groups = {"posterior": variables, "sample_stats": self.stats or {}}
+        groups |= {name: self._observations.evaluate(name, self.draws) for name, asked in wanted.items() if asked}
+        return export.build(groups, observed, self.history, self.num_warmup_steps)
 
     def _monitored(self) -> Nest:
         """The draws, in the structure of the diagnosis."""
@@ -65,10 +99,13 @@ class Result:
         return self.converged
 
     def __repr__(self) -> str:
-        return f"{self.diagnosis}\n{self._cost()}"
+        return self._page().as_text()
 
     def _repr_html_(self) -> str:
-        return f"{self.diagnosis._repr_html_()}<p>{html.escape(self._cost())}</p>"
+        return self._page().as_html()
+
+    def _page(self) -> Page:
+        return summary.as_page(self.diagnosis, monitored(self.draws, self.derived), self._cost())
 
     def _cost(self) -> str:
         cost = (

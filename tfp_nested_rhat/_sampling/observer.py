@@ -12,6 +12,7 @@ from tfp_nested_rhat._base.nests import (
     Nest,
     dtype_of,
     flatten,
+    for_each_container,
     join_columns,
     map_structure,
     path_names,
@@ -23,6 +24,7 @@ from tfp_nested_rhat._sampling.density.blocks import Blocks, split_rows
 from tfp_nested_rhat._sampling.density.compiled import Target
 from tfp_nested_rhat._sampling.ensemble import Chains
 from tfp_nested_rhat._sampling.model.reading import call
+from tfp_nested_rhat._tfp.internals import allow_pickling
 
 
 class Draw(NamedTuple):
@@ -40,6 +42,7 @@ class Observer:
         self._block = Blocks(self._trace, whole, whole).first
         none = np.zeros([0, target.size], target.dtype.as_numpy_dtype)
         state, derived = self._like
+        for_each_container(allow_pickling, state)
         self.like = Draw(state, derived, Chains.at(none, none[:, 0], none).stats())
 
     def __call__(self, chains: Chains) -> Draw:

@@ -1,14 +1,18 @@
 """From the state of a run to its result, and to what it warns of."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from tfp_nested_rhat._base.nests import flatten, map_structure
+from tfp_nested_rhat._base.nests import Nest, flatten, map_structure
+from tfp_nested_rhat._results.observations import Observations
 from tfp_nested_rhat._results.result import Result
 from tfp_nested_rhat._sampling.causes import likely_cause
 from tfp_nested_rhat._sampling.judge import min_ess
+from tfp_nested_rhat._sampling.machine import full_precision
+from tfp_nested_rhat._sampling.model import pointwise
 from tfp_nested_rhat._sampling.run import Run
 from tfp_nested_rhat._sampling.stages import Stages
 from tfp_nested_rhat._verdict import report
@@ -49,7 +53,20 @@ def make_result(run: Run, stages: Stages) -> Result:
         _run=run,
         _state_like=stages.target.state_like,
         _cause=cause,
+        _observations=Observations(
+            pointwise.observed_data(stages.target.model), functools.partial(_of_draws, run, stages)
+        ),
     )
+
+
+def _of_draws(run: Run, stages: Stages, group: str, draws: Nest) -> dict[str, np.ndarray]:
+    with full_precision, np.errstate(all="ignore"):
+        if difference := stages.difference(run.layout, run.origin):
+            raise ValueError(
+                f"`{group}=True` needs the model as it was sampled, but {difference}. Call `to_arviz` before you give "
+                "it new data."
+            )
+        return pointwise.of_draws(stages.target.model, group, draws, run.ensemble.seed)
 
 
 def concerns(result: Result) -> Iterator[str]:

@@ -7,17 +7,18 @@ from typing import Any, TypeVar, cast
 from tfp_nested_rhat._api import clusters, local, multivariate, rstar, stored
 from tfp_nested_rhat._backends import tensorflow_backend
 from tfp_nested_rhat._base.front_doors import published
-from tfp_nested_rhat._base.nests import Nest, flatten, map_structure
+from tfp_nested_rhat._base.nests import Nest, flatten
 from tfp_nested_rhat._draws import superchains
 from tfp_nested_rhat._draws.parts import map_arrays
 from tfp_nested_rhat._tensorflow.graphs import plain_python
 from tfp_nested_rhat._tfp.chees import chees_hmc_on
+from tfp_nested_rhat._verdict.diagnosis import convert
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def as_tensors(structure: Nest) -> Nest:
-    return map_structure(tensorflow_backend.asarray, structure)
+    return convert(tensorflow_backend.asarray, structure)
 
 
 def returning_tensors(fn: _Function) -> _Function:

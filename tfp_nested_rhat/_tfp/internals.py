@@ -1,10 +1,11 @@
 """The only module that reaches into TFP's internals."""
 
+import copyreg
 import importlib
 from collections.abc import Callable, Generator
 from typing import Any
 
-from tfp_nested_rhat._tfp.substrates import Substrate, load
+from tfp_nested_rhat._tfp.substrates import Substrate, load, substrate_name, substrate_of
 
 
 def internal(substrate: Substrate, name: str) -> Any:
@@ -80,6 +81,32 @@ def map_joint(fn: Callable[[str, Any], Any], joint: Any) -> Any:
             value = yield joint.Root(fn(name, part.distribution)) if is_root else fn(name, part)
 
     return altered(joint, _model_coroutine=coroutine, _single_sample_distributions={})
+
+
+def pinned_parts(pinned: Any, state: Any) -> dict[str, tuple[Any, Any]]:
+    """The distribution and the value of each pinned part, given one state of the others."""
+    joint, found, last = pinned.distribution, {}, None
+    parts, tf = joint._model_coroutine(), substrate_of(pinned).tf
+    values = dict(zip(pinned._flat_resolve_names(), pinned._model_flatten(state), strict=True)) | dict(pinned.pins)
+    for name in joint._flat_resolve_names():
+        part, value = parts.send(last), values[name]
+        part = part.distribution if isinstance(part, joint.Root) else part
+        last = value if tf.nest.is_nested(part.dtype) else tf.convert_to_tensor(value, dtype_hint=part.dtype)
+        if name in pinned.pins:
+            found[name] = part, last
+    return found
+
+
+def allow_pickling(x: Any) -> None:
+    """Coroutine models make the class of their states at run time, where pickle cannot find it."""
+    if type(x).__name__ == "StructTuple" and (name := substrate_name(x)):
+        copyreg.pickle(type(x), lambda x: (_struct_tuple, (name, x._fields, tuple(x))))
+
+
+def _struct_tuple(name: str, fields: tuple[str, ...], values: tuple[Any, ...]) -> Any:
+    made = internal(load(name), "structural_tuple").structtuple(fields)(*values)
+    allow_pickling(made)
+    return made
 
 
 def bijectors_within(bijector: Any) -> list[Any]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from tfp_nested_rhat._backends import backend_of
-from tfp_nested_rhat._base.nests import Nest
+from tfp_nested_rhat._base.nests import Nest, map_structure
+from tfp_nested_rhat._draws.labels import Names
 from tfp_nested_rhat._verdict import export, report
 from tfp_nested_rhat._verdict.findings import Findings
 from tfp_nested_rhat._verdict.status import Status
@@ -19,7 +20,8 @@ class Diagnosis(Findings):
     of one chain's state; the others are scalars. Read fields by name: later releases may add more.
     """
 
-    __slots__ = ()
+    _names = Names()
+    """They are no array, and so no field. A diagnosis that passes through a traced function is back to numbers."""
 
     def require_converged(self) -> None:
         """Raises `NotConvergedError` unless converged. In a graph it is an assertion, which XLA would drop."""
@@ -42,10 +44,10 @@ class Diagnosis(Findings):
     def __repr__(self) -> str:
         if not report.has_values(self):
             return f"Diagnosis({self._asdict()})"
-        return report.as_text(self)
+        return report.page(self).as_text()
 
     def _repr_html_(self) -> str | None:
-        return report.as_html(self) if report.has_values(self) else None
+        return report.page(self).as_html() if report.has_values(self) else None
 
     def __bool__(self) -> bool:
         """A tuple is always true, which would make `if diagnose(...)` a false "converged"."""
@@ -67,6 +69,18 @@ def overrule(diagnosis: Diagnosis, reason: Status) -> Diagnosis:
     xp = backend_of(diagnosis.converged)
     code = xp.where(diagnosis.converged, np.int32(reason), diagnosis.reason)
     return diagnosis._replace(converged=xp.asarray(False), reason=code)
+
+
+def named(diagnosis: Diagnosis, names: Names) -> Diagnosis:
+    if any(names.labels):
+        diagnosis._names = names
+    return diagnosis
+
+
+def convert(fn: Callable[[Any], Any], result: Nest) -> Nest:
+    """`map_structure`, which keeps the names if the result is a diagnosis."""
+    converted = map_structure(fn, result)
+    return named(converted, result._names) if isinstance(result, Diagnosis) else converted
 
 
 def map_quantities(fn: Callable[[Nest], Nest], diagnosis: Diagnosis) -> Diagnosis:

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from tfp_nested_rhat._base.extras import import_extra
-from tfp_nested_rhat._base.nests import quantity_names
 from tfp_nested_rhat._verdict import report
 from tfp_nested_rhat._verdict.findings import Findings
 from tfp_nested_rhat._verdict.status import Status
 
 
 def _table(diagnosis: Findings) -> dict[str, Any]:
-    table: dict[str, Any] = {"name": quantity_names(diagnosis.rhat), **report.columns(diagnosis)}
+    table: dict[str, Any] = {"name": report.names(diagnosis, for_table=True), **report.columns(diagnosis)}
     return table | {"status": [Status(code).name for code in table["status"]]}
 
 

@@ -1,33 +1,36 @@
 """A diagnosis in words and as a table."""
 
-import html
 from collections.abc import Sequence
 
 import numpy as np
 
 from tfp_nested_rhat._backends import backend_of
-from tfp_nested_rhat._base.nests import flatten, quantity_names
+from tfp_nested_rhat._base.nests import declared_order, flatten, quantity_names
+from tfp_nested_rhat._draws.labels import Names
 from tfp_nested_rhat._verdict.findings import Findings
+from tfp_nested_rhat._verdict.pages import Page, estimate, number
 from tfp_nested_rhat._verdict.status import CLASSIC_MIN_DRAWS, CLASSIC_THRESHOLD, Status
 
-# Each per-quantity number, with its heading and format.
-_COLUMNS = {
-    "mean": ("mean", ".4g"),
-    "stddev": ("sd", ".3g"),
-    "mcse": ("mcse", ".2g"),
-    "ess": ("ess", ".0f"),
-    "rhat": ("R-hat", ".4f"),
-    "nonstationary_variance": ("nonstat", ".2g"),
-    "nonstationary_variance_bound": ("at most", ".2g"),
-    "p_value": ("p", ".2g"),
-    "spread_p_value": ("p spread", ".2g"),
-}
-QUANTITY_FIELDS = ("status", *_COLUMNS)
+QUANTITY_FIELDS = (
+    "status",
+    "mean",
+    "stddev",
+    "mcse",
+    "ess",
+    "rhat",
+    "nonstationary_variance",
+    "nonstationary_variance_bound",
+    "p_value",
+    "spread_p_value",
+)
+_HEADS = ("", "mean", "sd", "ESS", "R-hat", "start effect", "upper bound", "p (location)", "p (spread)", "status")
+ERROR_NOTE = "After ± comes the Monte Carlo standard error, and ESS is the effective sample size of the mean."
+_EFFECT_NOTE = "The start effect is what the start points add to the variance of a chain's mean."
 _MAX_ROWS = 12
 _MAX_NAMES = 3
 
 _FAILURES = {
-    Status.UNCONFIRMED: "the run stopped before its checks had held with a margin. Warm up for longer.",
+    Status.UNCONFIRMED: "the run stopped before its chains had been seen to forget their past. Warm up for longer.",
     Status.UNCALIBRATED: "`kernel` is not calibrated, so its chains can agree on the wrong distribution. Wrap it in "
     "`tfp.mcmc.MetropolisHastings`.",
     Status.DRIFTING: "the superchains agree, but were still moving together. Warm up for longer.",
@@ -83,8 +86,8 @@ def headline(diagnosis: Findings) -> str:
     else:
         bound = np.nanmax(table["nonstationary_variance_bound"])
         text = (
-            "Converged: the superchains agree in location and spread. Their nonstationary variance is at most "
-            f"{bound:.2g} of a chain's variance."
+            "Converged: the superchains agree in location and spread. Their start points add at most "
+            f"{_percent(bound)} to the variance of a chain's mean."
         )
     if len(isolated := order[table["status"][order] == Status.ISOLATED]):
         text += (
@@ -108,61 +111,66 @@ def printable(name: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
 
 
+def names(diagnosis: Findings, for_table: bool = False) -> list[str]:
+    known = getattr(diagnosis, "_names", Names())
+    return quantity_names(diagnosis.rhat, labels=known.labels if known.in_tables or not for_table else ())
+
+
 def _names(diagnosis: Findings, indices: np.ndarray) -> list[str]:
-    names = quantity_names(diagnosis.rhat)
-    return [printable(names[i]) for i in indices]
+    every = names(diagnosis)
+    return [every[i] for i in indices]
 
 
-def _rows(diagnosis: Findings) -> list[list[str]]:
+def reading_order(diagnosis: Findings) -> np.ndarray:
+    """The model's own order if all is well, and otherwise the worst first."""
     table = columns(diagnosis)
-    shown = worst_first(table)[:_MAX_ROWS]
-    rows = [["", *(heading for heading, _ in _COLUMNS.values()), "status"]]
-    for name, i in zip(_names(diagnosis, shown), shown, strict=True):
-        cells = [_cell(table[field][i], style) for field, (_, style) in _COLUMNS.items()]
-        cells[0] = _cell(table["mean"][i], f".{_digits(table['mean'][i], table['mcse'][i])}g")
-        rows.append([name, *cells, Status(table["status"][i]).name.lower().replace("_", " ")])
-    return rows
+    if not diagnosis.converged or Status.ISOLATED in table["status"]:
+        return worst_first(table)
+    places = np.split(np.arange(len(table["rhat"])), np.cumsum([np.size(x) for x in flatten(diagnosis.rhat)])[:-1])
+    return np.concatenate([places[i] for i in declared_order(diagnosis.rhat)])
 
 
-def _digits(mean: float, mcse: float) -> int:
-    """Enough significant digits to reach those of the standard error."""
-    if not (0 < mcse < abs(mean) < np.inf):
-        return 2 if mcse > 0 else 6
-    return int(min(np.floor(np.log10(abs(mean))) - np.floor(np.log10(mcse)) + 2, 15))
+def page(diagnosis: Findings) -> Page:
+    table, order, every = columns(diagnosis), reading_order(diagnosis), names(diagnosis)
+    rows = [
+        [
+            printable(every[i]),
+            estimate(table["mean"][i], table["mcse"][i]),
+            *precision_cells(table, i),
+            *(_percent(table[field][i]) for field in ("nonstationary_variance", "nonstationary_variance_bound")),
+            *(number(table[field][i], ".2g") for field in ("p_value", "spread_p_value")),
+            status_cell(table, i),
+        ]
+        for i in order[:_MAX_ROWS]
+    ]
+    rule = "" if diagnosis.used_classic_rule else f" A p-value under {float(diagnosis.p_value_cutoff):.2g} fails."
+    threshold = f" The paper's threshold on R-hat is {float(diagnosis.threshold):.4f}."
+    notes = [
+        *left_out(len(order) - len(rows), "to_pandas"),
+        ERROR_NOTE,
+        _EFFECT_NOTE + rule,
+        design(diagnosis) + threshold,
+    ]
+    return Page(headline(diagnosis), [list(_HEADS), *rows], notes)
 
 
-def _cell(value: float, style: str) -> str:
-    return "-" if np.isnan(value) else format(value, ".3g" if style[-1] == "f" and value >= 1e9 else style)
+def precision_cells(table: dict[str, np.ndarray], i: int) -> list[str]:
+    return [number(table[field][i], style) for field, style in (("stddev", ".3g"), ("ess", ".0f"), ("rhat", ".4f"))]
 
 
-def _footer(diagnosis: Findings) -> list[str]:
-    lines = []
-    hidden = sum(np.size(part) for part in flatten(diagnosis.rhat)) - _MAX_ROWS
-    if hidden > 0:
-        lines.append(f"... and {hidden:,} more, none worse.")
-    rule = "" if diagnosis.used_classic_rule else f"A p-value under {float(diagnosis.p_value_cutoff):.2g} fails. "
-    lines.append(
-        f"K={int(diagnosis.num_superchains)}, M={int(diagnosis.num_subchains)}, N={int(diagnosis.num_draws)}. "
-        f"{rule}The paper's threshold on R-hat is {float(diagnosis.threshold):.4f}."
-    )
-    return lines
+def status_cell(table: dict[str, np.ndarray], i: int) -> str:
+    return Status(table["status"][i]).name.lower().replace("_", " ")
 
 
-def as_text(diagnosis: Findings) -> str:
-    rows = _rows(diagnosis)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:-1]), row[-1]]) for row in rows]
-    return "\n".join([headline(diagnosis), *lines, *_footer(diagnosis)])
+def left_out(count: int, method: str) -> list[str]:
+    return [f"... and {count:,} more, which `{method}()` lists."] if count else []
 
 
-def as_html(diagnosis: Findings) -> str:
-    def row(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+def design(diagnosis: Findings) -> str:
+    k, m, n = (int(x) for x in (diagnosis.num_superchains, diagnosis.num_subchains, diagnosis.num_draws))
+    return f"K={k} superchains, M={m} chain{'s' * (m > 1)} in each, N={n} draw{'s' * (n != 1)} per chain."
 
-    header, *body = _rows(diagnosis)
-    # The classes keep a notebook from typesetting names that hold dollar signs.
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(headline(diagnosis))}</b></p>'
-        f"<table><thead>{row(header, 'th')}</thead><tbody>{''.join(row(r, 'td') for r in body)}</tbody></table>"
-        f"<p>{html.escape(' '.join(_footer(diagnosis)))}</p></div>"
-    )
+
+def _percent(share: float) -> str:
+    value = 100 * float(share)
+    return "-" if np.isnan(value) else format(value, ",.0f" if 10 <= abs(value) < 1e6 else ".2g") + "%"

@@ -1,6 +1,7 @@
 """A model on flat, unconstrained coordinates. Everything here is computed in the model's own framework."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import tensorflow as tf
@@ -39,7 +40,12 @@ class Coordinates:
         self.coordinate_owners = [name for name, part in parts for _ in np.ndindex(*part.shape[1:])]
 
     def constrain(self, position: Array) -> Nest:
-        return self._forward(split_columns(position, self._free, 1))
+        state = self._forward(split_columns(position, self._free, 1))
+        # TFP reorders the keys of a dict, and results should list them as the user did.
+        written = self.model.written if isinstance(self.model.written, Mapping) else self.state_like
+        if type(state) is dict and isinstance(written, Mapping):
+            return {key: state[key] for key in [*written, *state] if key in state}
+        return state
 
     def unconstrain(self, state: Nest) -> Array:
         return join_columns(self._inverse(state), 1)

@@ -10,6 +10,7 @@ import tensorflow as tf
 from tfp_nested_rhat._backends import Array, Backend, tensorflow_backend
 from tfp_nested_rhat._backends.tensorflow_internals import with_autograph, xla_context
 from tfp_nested_rhat._base.nests import Nest, flatten, unflatten
+from tfp_nested_rhat._tensorflow.graphs import traced
 from tfp_nested_rhat._tfp.substrates import substrate_name
 
 _FRONT_DOORS = {"tensorflow": "import tfp_nested_rhat as nr", "jax": "from tfp_nested_rhat import jax as nr"}
@@ -55,9 +56,10 @@ class Framework:
             like.append(fn(*unflatten(arguments, row)))
             return flatten(like[0])
 
-        traced = of_row.get_concrete_function(*(tf.TensorSpec(x.shape[1:], x.dtype) for x in parts))
-        signature = [x.dtype for x in traced.structured_outputs]
-        return unflatten(like[0], tf.map_fn(lambda row: traced(*row), parts, fn_output_signature=signature))
+        one = of_row.get_concrete_function(*(tf.TensorSpec(x.shape[1:], x.dtype) for x in parts))
+        signature = [x.dtype for x in one.structured_outputs]
+        loop = traced(lambda parts: tf.map_fn(lambda row: one(*row), parts, fn_output_signature=signature))
+        return unflatten(like[0], loop(parts))
 
     def convert(self, fn: Callable[..., Nest]) -> Callable[..., Nest]:
         """A function of this framework's arrays as one of tensors. It need not be differentiable, nor compile."""

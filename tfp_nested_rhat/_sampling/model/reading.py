@@ -43,6 +43,9 @@ class Model:
         self.dtype = getattr(model, "dtype", None) if method else None
         self.event_shape = getattr(model, "event_shape", None) if method else None
         self.sample_prior = _prior_sampler(model) if method else None
+        self.pinned = model if is_a(model, "JointDistributionPinned") else None
+        self.written = getattr((self.pinned.distribution if self.pinned else model), "model", None)
+        """What a joint distribution was made from."""
         self._is_auto_batched = getattr(model, "use_vectorized_map", False)
         for name, dtype in zip(part_names(self.dtype, "model"), flatten(self.dtype), strict=True):
             if dtype is not None and not tf.as_dtype(dtype).is_floating:
