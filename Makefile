@@ -1,21 +1,40 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint check-install
+# A second environment has tfp-nightly and the newest of all else. ArviZ 1.x and the newest JAX need Python 3.12.
+NEWEST := .venv-newest
+NEWEST_PYTHON ?= $(shell for p in python3.13 python3.12 $$HOME/.pyenv/versions/3.1[32]*/bin/python $(PYTHON); do \
+  $$p -c "import ensurepip" 2>/dev/null && echo $$p && break; done)
+
+.PHONY: demo test test-slow test-newest lint environments notebooks check-install
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python $(PYTEST) -m "not slow and not newest"
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/python $(PYTEST) -m slow --dist worksteal
+
+test-newest: $(NEWEST)/.installed
+	NEWEST=1 $(NEWEST)/bin/python $(PYTEST) -m "newest or both_environments" tests/jax_api tests/results/test_arviz.py \
+	  tests/manual/test_docs.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Installs a wheel and a git URL outside the checkout, under each interpreter in PYTHONS.
+environments: $(VENV)/.installed-dev $(NEWEST)/.installed
+
+# Stores fresh outputs in the tutorials.
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python colab/refresh.py
+
+# Installs outside the checkout in every documented way, under each interpreter in PYTHONS.
 PYTHONS ?= $(PYTHON)
 check-install: $(VENV)/.installed-dev
 	tests/check_install.sh $(BIN)/python $(PYTHONS)
@@ -28,5 +47,11 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[dev]"
 	touch $@ $(VENV)/.installed
+
+$(NEWEST)/.installed: tests/requirements-newest.txt
+	$(NEWEST_PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet --no-compile -r $<
+	$(NEWEST)/bin/python -m pip install --quiet --no-deps -e .
+	touch $@

@@ -13,7 +13,7 @@ def stationary(rng, n, num_chains, size, rho=0.0):
     return signal.lfilter([1], [1, -rho], noise, axis=0)
 
 
-def false_alarms(num_runs=200):
+def false_alarms(num_runs=1000):
     print("| K | M | N | Autocorrelation | False alarms |\n" + "|---" * 5 + "|")
     for k, m, n, rho in [(4, 32, 1, 0), (2, 32, 10, 0.9), (2, 8, 100, 0.999)]:
         runs = (stationary(np.random.default_rng(seed), n, k * m, 2, rho) for seed in range(num_runs))

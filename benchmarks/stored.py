@@ -5,7 +5,7 @@ import tensorflow as tf
 from arviz_stats.base import array_stats
 from measure import extra_megabytes, seconds, side_by_side
 
-import tfp_nested_rhat as nr
+from tfp_nested_rhat import diagnose, nested_rhat
 
 IDS = np.repeat(np.arange(16), 128)
 
@@ -14,26 +14,26 @@ def main():
     rng = np.random.default_rng(0)
     one_draw = rng.standard_normal((1, 2048, 10), dtype=np.float32)
     print(f"TensorFlow's first tensor: {1e3 * seconds(lambda: tf.constant(0)):.1f} ms")
-    first, *later = (1e3 * seconds(lambda: nr.diagnose(one_draw, 16)) for _ in range(16))
+    first, *later = (1e3 * seconds(lambda: diagnose(one_draw, 16)) for _ in range(16))
     print(f"diagnose on {list(one_draw.shape)}: first call {first:.1f} ms, later calls {np.median(later):.1f} ms")
 
     draws, longer, wider = (
         rng.standard_normal(shape, dtype=np.float32)
         for shape in [(100, 2048, 100), (1000, 2048, 100), (100, 2048, 1000)]
     )
-    nr.nested_rhat(draws[:2, :32], 16)
-    extra = extra_megabytes(lambda: nr.nested_rhat(draws, 16))
+    nested_rhat(draws[:2, :32], 16)
+    extra = extra_megabytes(lambda: nested_rhat(draws, 16))
     print(f"input {draws.nbytes / 1e6:.0f} MB, extra memory {extra:.0f} MB")
 
     transposed = np.ascontiguousarray(draws.T)
     times = side_by_side(
         {
-            "nested_rhat": lambda: nr.nested_rhat(draws, 16),
+            "nested_rhat": lambda: nested_rhat(draws, 16),
             "ArviZ": lambda: array_stats.rhat_nested(draws, IDS, method="identity", chain_axis=1, draw_axis=0),
             "ArviZ on a copy in its best layout": lambda: array_stats.rhat_nested(transposed, IDS, method="identity"),
             "one read (max)": draws.max,
-            "nested_rhat, 10 times the draws": lambda: nr.nested_rhat(longer, 16),
-            "nested_rhat, 10 times the quantities": lambda: nr.nested_rhat(wider, 16),
+            "nested_rhat, 10 times the draws": lambda: nested_rhat(longer, 16),
+            "nested_rhat, 10 times the quantities": lambda: nested_rhat(wider, 16),
         },
         rounds=15,
     )
@@ -42,7 +42,7 @@ def main():
 
     times = side_by_side(
         {
-            "ours": lambda: nr.nested_rhat(draws, 16, method="rank"),
+            "ours": lambda: nested_rhat(draws, 16, method="rank"),
             "ArviZ": lambda: array_stats.rhat_nested(draws, IDS, method="rank", chain_axis=1, draw_axis=0),
         },
         rounds=3,

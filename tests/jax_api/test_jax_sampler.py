@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import logging
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,8 @@ from helpers import SMALL, assert_means, normal_log_prob, wide_starts
 import tfp_nested_rhat
 from tfp_nested_rhat import jax as nr
 from tfp_nested_rhat._jax import bridge
-from tfp_nested_rhat._tfp import substrates
+
+pytestmark = pytest.mark.newest
 
 
 def log_prob(x):
@@ -103,10 +103,3 @@ def test_a_tensorflow_that_cannot_read_this_jax(monkeypatch):
     ):
         nr.sample(log_prob, wide_starts(), **SMALL)
     assert_means(nr.sample(log_prob, wide_starts(), seed=0, jit_compile=False, **SMALL), 0, 1)
-
-
-@pytest.mark.skipif("dev" in tensorflow_probability.__version__ or jax.__version_info__ < (0, 7), reason="They fit.")
-def test_a_stable_tfp_that_cannot_import_this_jax():
-    with pytest.raises(ImportError, match=r"does not import on JAX.*pip install tfp-nightly"):
-        nr.chees_hmc(log_prob, 0.1, 10)
-    assert substrates._JAX_PACKAGE not in sys.modules

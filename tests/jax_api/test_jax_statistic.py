@@ -150,6 +150,9 @@ jax.config.update("jax_num_cpu_devices", 4)
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tfp_nested_rhat import jax as nr
 
+pytestmark = pytest.mark.newest
+
+
 draws = np.random.default_rng(0).normal(size=(5, 32, 2)).astype("float32")
 mesh, reducer = Mesh(jax.devices(), "chains"), nr.NestedRhatReducer(2)
 sharded = jax.device_put(draws, NamedSharding(mesh, PartitionSpec(None, "chains")))

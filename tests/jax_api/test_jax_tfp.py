@@ -15,6 +15,9 @@ from tfp_nested_rhat._jax.bridge import Jax
 from tfp_nested_rhat._sampling.model.coordinates import Coordinates
 from tfp_nested_rhat._sampling.model.reading import Model
 
+pytestmark = pytest.mark.newest
+
+
 tfp = tfp_on_jax()
 tfd, tfb = tfp.distributions, tfp.bijectors
 NORMAL = tfd.Sample(tfd.Normal(0.0, 1.0), 3)

@@ -13,6 +13,7 @@ from outputs import alarms
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MARKS = {"jax.md": "newest", "results.md": "both_environments", "README.md": "both_environments"}
 INTENDED_ALARMS = {"arviz.md": ["Not converged"], "diagnosis.md": ["Not converged", "False"]}
 # Run after a page's examples, for numbers that it prints and does not assert.
 CLAIMS = {
@@ -39,7 +40,11 @@ def check(code, folder, capsys, intended_alarms=()):
     assert re.search(r"^assert ", code, re.MULTILINE) or re.search(r"[Cc]onverged:", output), "Nothing was checked."
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=getattr(pytest.mark, MARKS.get(page.name, "slow"))) for page in PAGES if examples(page)],
+    ids=lambda page: page.name,
+)
 def test_examples_do_what_the_page_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join([*examples(page), CLAIMS.get(page.name, "")])
@@ -62,7 +67,7 @@ def test_a_page_that_shows_nothing_or_a_failure_is_caught(code, tmp_path, capsys
 
 
 def test_the_pages_named_here_have_examples():
-    assert {"README.md", *INTENDED_ALARMS, *CLAIMS} <= {page.name for page in PAGES if examples(page)}
+    assert {*MARKS, *INTENDED_ALARMS, *CLAIMS} <= {page.name for page in PAGES if examples(page)}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -6,6 +6,7 @@ import pytest
 from outputs import alarms
 
 COLAB = Path(__file__).resolve().parents[2] / "colab"
+pytestmark = pytest.mark.slow
 # A short warmup, two modes, chains that took no step, and the two modes again from default starts.
 INTENDED_ALARMS = {"3_when_it_says_no": ["Not converged"] * 4 + ["False"]}
 
@@ -13,7 +14,12 @@ INTENDED_ALARMS = {"3_when_it_says_no": ["Not converged"] * 4 + ["False"]}
 @pytest.mark.parametrize("path", sorted(COLAB.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_draws_and_gives_the_verdicts_that_it_describes(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
+    check_outputs(notebook, path)
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    check_outputs(notebook, path)
+
+
+def check_outputs(notebook, path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     text = "\n".join(output.get("text") or output.get("data", {}).get("text/plain", "") for output in outputs)

@@ -66,6 +66,7 @@ def assert_resumed_bit_for_bit(out):
     np.testing.assert_array_equal(out["draws"], out["unbroken"])
 
 
+@pytest.mark.slow
 def test_two_logical_devices(tmp_path):
     done = run_alone("mirrored", tmp_path)
     assert done.returncode == 0, done.stderr[-3000:]
@@ -75,6 +76,7 @@ def test_two_logical_devices(tmp_path):
     assert stats.kstest(out["first_p"], "uniform").pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_two_workers_of_which_one_is_killed(tmp_path):
     command = WORKER, "multi", tmp_path
     with two_workers(command, (*command, "3")) as (survivor, victim):
@@ -92,6 +94,7 @@ def test_two_workers_of_which_one_is_killed(tmp_path):
     assert_resumed_bit_for_bit(first)
 
 
+@pytest.mark.slow
 def test_one_process_killed_in_the_middle_of_a_write(tmp_path):
     assert run_alone("single", tmp_path, "write").returncode == -signal.SIGKILL
     assert {".lock", ".partial", ".npz"} == {path.suffix for path in (tmp_path / "run").iterdir()}
@@ -101,6 +104,7 @@ def test_one_process_killed_in_the_middle_of_a_write(tmp_path):
     assert [path.suffix for path in (tmp_path / "run").iterdir()] == [".npz"] * 3
 
 
+@pytest.mark.slow
 def test_the_example(tmp_path):
     with two_workers((EXAMPLE, tmp_path), (EXAMPLE, tmp_path)) as workers:
         assert all("\nConverged" in finish(worker) for worker in workers)

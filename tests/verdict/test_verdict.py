@@ -211,7 +211,7 @@ def test_report_is_short_with_the_worst_first():
     lines = str(nr.diagnose({"theta": draws}, 8)).splitlines()
     assert len(lines) < 20
     assert lines[2].startswith("theta[1234]")
-    assert "2,988 more" in lines[-2]
+    assert "2,988 more" in lines[14]
 
 
 def test_names_stay_text():

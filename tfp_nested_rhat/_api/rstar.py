@@ -78,7 +78,8 @@ def nested_rstar(
 def _p_value(beliefs: np.ndarray, superchain: np.ndarray, rng: np.random.Generator) -> np.float64:
     """It is exact, since converged chains that the trees never saw are exchangeable, whatever their length."""
     chain = np.arange(len(superchain))
-    chance = np.array([beliefs[chain, rng.permutation(superchain)].sum() for _ in range(_NUM_PERMUTATIONS)])
+    batches = (rng.permuted(np.tile(superchain, [_NUM_PERMUTATIONS // 99, 1]), axis=1) for _ in range(99))
+    chance = np.concatenate([beliefs[chain, dealt].sum(axis=1) for dealt in batches])
     # The margin counts ties, which rounding would otherwise break.
     return (1 + np.sum(chance >= beliefs[chain, superchain].sum() * (1 - 1e-9))) / (1 + _NUM_PERMUTATIONS)
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from tfp_nested_rhat._backends import Array, backend_of, numpy_backend, quietly
 
-# Values in one piece. Threads and devices need large ones to hide Python; one core is quickest on what stays in cache.
-_CACHED_BLOCK_SIZE, _THREAD_BLOCK_SIZE, _DEVICE_BLOCK_SIZE, _TILE_SIZE = 2**15, 2**17, 2**19, 2**20
+# Values in one piece: enough to hide the cost of Python.
+_HOST_BLOCK_SIZE, _DEVICE_BLOCK_SIZE, _TILE_SIZE = 2**17, 2**19, 2**20
 # A thread for this many tiles at most keeps the scratch memory a small share of the input.
 _TILES_PER_THREAD = 16
 
@@ -19,14 +19,14 @@ _TILES_PER_THREAD = 16
 def map_columns(fn: Callable[..., Sequence[Array]], *arrays: Array, is_light: bool = False) -> Sequence[Array]:
     """`fn(*arrays)`, for an `fn` that treats each index of the last axis alone and returns a tuple of arrays.
 
-    An `fn` that `is_light` does so little with each value that threads would only wait for each other.
+    An `fn` that `is_light` does so little with each value that it needs larger pieces.
     """
     xp = backend_of(*arrays)
     if any(map(xp.is_traced, arrays)):
         return fn(*arrays)
     *rows, num_columns = arrays[0].shape
     on_host = xp is numpy_backend
-    host_size = _CACHED_BLOCK_SIZE if is_light else _THREAD_BLOCK_SIZE
+    host_size = _HOST_BLOCK_SIZE * (2 if is_light else 1)
     step = max(1, (host_size if on_host else _DEVICE_BLOCK_SIZE) // math.prod(rows))
 
     def block(start: int) -> Sequence[Array]:
@@ -34,13 +34,13 @@ def map_columns(fn: Callable[..., Sequence[Array]], *arrays: Array, is_light: bo
         return fn(*map(_long_axis_innermost, pieces) if on_host else pieces)
 
     # A framework's device scope and gradient tape hold only in the caller's thread.
-    blocks = _map_in_threads(block, range(0, max(num_columns, 1), step), math.inf if on_host and not is_light else 1)
+    blocks = _map_in_threads(block, range(0, max(num_columns, 1), step), math.inf if on_host else 1)
     return blocks[0] if len(blocks) == 1 else [xp.concatenate(pieces, -1) for pieces in zip(*blocks, strict=True)]
 
 
 def _long_axis_innermost(x: np.ndarray) -> np.ndarray:
     """The same values, laid out so that NumPy's inner loops are long."""
-    if x.shape[-1] ** 2 >= x.size:
+    if x.shape[-1] >= 128 or x.shape[-1] ** 2 >= x.size:
         return x
     return np.moveaxis(np.ascontiguousarray(np.moveaxis(x, -1, 0)), 0, -1)
 

@@ -96,7 +96,7 @@ def read_draws(
     require(
         num_draws + num_subchains > 2,
         "`chains_states` has one draw per chain and one chain in each of its {} superchains, so no variance "
-        "within a superchain can be measured. Use more draws or more subchains, or group independent starts with "
+        "within a superchain can be measured. Use more draws, or more subchains, or group independent starts with "
         "`cluster_superchains`.",
         num_superchains,
     )

@@ -12,7 +12,7 @@ from tfp_nested_rhat._statistic.moments import Moments, unit_of
 
 
 class Chains(NamedTuple):
-    """Chain moments in the widest float and in the user's units, in which no chain limits another's precision."""
+    """Chain moments in the user's units, in which no chain limits another's precision."""
 
     mean: Array
     """`[K, M, ...]`, less `loc`."""
@@ -49,10 +49,11 @@ class Variances(NamedTuple):
 
 
 def group_chains(moments: Moments, num_superchains: Any, shared_loc: bool = True) -> Chains:
-    """Groups the moments of a single array by superchain."""
+    """Groups the moments of a single array by superchain. One `loc` for all needs the widest float."""
     xp = backend_of(num_superchains, *moments)
     num_chains, *event_shape = shape_of(moments.origin)
-    shape, dtype = [num_superchains, num_chains // num_superchains, *event_shape], xp.widest_float()
+    shape = [num_superchains, num_chains // num_superchains, *event_shape]
+    dtype = xp.widest_float() if shared_loc else dtype_of(moments.origin)
     origin, offset, spread = (xp.reshape(xp.astype(x, dtype), shape) for x in moments[1:])
     loc = _nearest_zero(origin, (0, 1) if shared_loc else 1)
     # Draws that were never made must not look like a constant, nor a spread that overflowed like agreement.
@@ -77,7 +78,7 @@ def _within_superchains(mean: Array, variance: Array) -> tuple[Array, Array, Arr
     """The mean of each superchain, and the last two terms of `Variances`."""
     xp = backend_of(mean)
     superchain_mean, between_chains = _mean_and_variance(mean, axis=1)
-    return superchain_mean, xp.mean(between_chains, axis=0), xp.mean(variance, axis=(0, 1))
+    return superchain_mean, xp.mean(between_chains, axis=0), xp.mean(xp.mean(variance, axis=1), axis=0)
 
 
 def _mean_and_variance(x: Array, axis: int) -> tuple[Array, Array]:
@@ -108,8 +109,9 @@ def _rhat(moments: Moments, num_superchains: Any) -> Array:
     chains = group_chains(moments, num_superchains, shared_loc=False)
     xp = backend_of(chains.mean)
     mean, variance, chain_unit = chains.scaled()
-    superchain_mean, *within = _within_superchains(mean, variance)
-    superchain_mean = (chains.loc - _nearest_zero(chains.loc, 0))[:, 0] + chain_unit * superchain_mean
+    small = chains.loc, chain_unit, *_within_superchains(mean, variance)
+    loc, chain_unit, superchain_mean, *within = (xp.astype(x, xp.widest_float()) for x in small)
+    superchain_mean = (loc - _nearest_zero(loc, 0))[:, 0] + chain_unit * superchain_mean
     unit = unit_of(superchain_mean, axis=0)
     rhat = Variances(_mean_and_variance(superchain_mean / unit, axis=0)[1], *within).rhat(unit / chain_unit)
     defined = (moments.count > 1) | (shape_of(mean)[1] > 1)
