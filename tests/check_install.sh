@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Usage: check_install.sh BUILD_PYTHON PYTHON...
-# Under each PYTHON, installs the committed tree from a wheel and from a git URL, and uses it outside the checkout.
+# Under each PYTHON, installs the committed tree and uses it outside the checkout: from a wheel, from a git URL, and beside
+# tfp-nightly. The first PYTHON, which must be below 3.13, also gets the lowest versions that setup.cfg allows.
 set -euo pipefail
 : "${2:?Name at least one interpreter to install under.}"
 root=$(git rev-parse --show-toplevel)
@@ -35,14 +36,50 @@ print("Dirichlet:", nr.nested_rhat(draws, 16).numpy())
 nr.diagnose(draws, 16, alpha=1e-4).require_converged()
 PYTHON
 
+awk '/^```python/ {on = 1; next} /^```/ {on = 0} on' source/docs/jax.md >on_jax.py
+beside_nightly=$(grep -F -- '--no-deps' source/docs/jax.md)
+lowest=$(sed -nE 's/^ +([a-z-]+)>=([0-9.]+).*/\1==\2.*/p' source/setup.cfg)
+
+use() {
+  venv/bin/python readme.py | tee readme.out
+  grep -q '^Converged' readme.out
+  venv/bin/python dirichlet.py
+}
+export PIP_QUIET=1 PIP_NO_COMPILE=0  # pip reads the second as "do not compile".
+
 for python in "$@"; do
   "$python" -m venv --clear venv
   for source in dist/*.whl "git+file://$work/source"; do
     echo "== $("$python" --version): $source"
-    venv/bin/pip install --quiet --no-compile "$source"
-    venv/bin/python readme.py | tee readme.out
-    grep -q '^Converged' readme.out
-    venv/bin/python dirichlet.py
-    venv/bin/pip uninstall --quiet --yes tfp_nested_rhat
+    venv/bin/pip install "$source"
+    use
+    venv/bin/pip uninstall --yes tfp_nested_rhat
   done
+
+  echo "== $("$python" --version): beside tfp-nightly"
+  "$python" -m venv --clear venv
+  venv/bin/pip install tfp-nightly jax blackjax numpyro
+  versions() { PIP_QUIET=0 venv/bin/pip freeze | grep -E '^(tfp.nightly|tensorflow.probability|jax|jaxlib)=='; }
+  before=$(versions)
+  (cd source && PATH="$work/venv/bin:$PATH" bash -ec "$beside_nightly")
+  test "$(versions)" = "$before"
+  use
+  venv/bin/python on_jax.py
 done
+
+echo "== $("$1" --version):" $lowest
+"$1" -m venv --clear venv
+set -f
+venv/bin/pip install "$work/source[jax,plots,rstar]" $lowest
+use
+venv/bin/python - <<'PYTHON'
+import jax
+from tensorflow_probability.substrates import jax as tfp
+
+from tfp_nested_rhat import jax as nr
+
+result = nr.sample(tfp.distributions.Gamma(2.0, 1.0), seed=0, num_subchains=32).require_converged()
+assert jax.jit(lambda x: nr.nested_rhat(x, 16))(result.draws) < 1.1
+assert nr.nested_rstar(result.draws, 16, seed=0).p_value > 1e-3
+nr.plots.warmup(result)
+PYTHON

@@ -14,9 +14,15 @@ from outputs import alarms
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MARKS = {"jax.md": "newest", "results.md": "both_environments", "README.md": "both_environments"}
-INTENDED_ALARMS = {"arviz.md": ["Not converged"], "diagnosis.md": ["Not converged", "False"]}
+INTENDED_ALARMS = {
+    "arviz.md": ["Not converged"],
+    "diagnosis.md": ["Not converged", "False"],
+    "independent_starts.md": ["Not converged"],
+}
+PRINTED = re.search(r"```text\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1]
 # Run after a page's examples, for numbers that it prints and does not assert.
 CLAIMS = {
+    "README.md": f"import re; assert re.findall('[A-Za-z]+', str(result)) == re.findall('[A-Za-z]+', {PRINTED!r})",
     "diagnosis.md": "assert diagnosis.status['theta'].numpy().tolist() == [0, 0, 0, nr.Status.LOCATION]",
     "reducer.md": "assert all(1 < x < 1.05 for x in [*rhat['x'], rhat['log_prob'], *nr.nested_rhat(draws, 16)])",
     "sampler.md": "assert abs(result.diagnosis.mean['rate'] - 12 / 5) < 4.5 * 12**0.5 / 5 / 4000**0.5",
@@ -72,5 +78,9 @@ def test_the_pages_named_here_have_examples():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]

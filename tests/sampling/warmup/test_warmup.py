@@ -1,0 +1,57 @@
+"""The cost of warmup in gradients, and targets on which it must say no."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import SMALL, assert_means, normal_log_prob, wide_starts
+
+import tfp_nested_rhat as nr
+
+
+def stans_starts(size, seed=0):
+    return np.random.default_rng(seed).uniform(-2, 2, (16, size))
+
+
+def test_a_regression_in_raw_units_is_right_and_cheap():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(80), 1950 + np.arange(80), rng.lognormal(10, 0.3, 80)])
+    y = rng.normal(design @ [-4000, 3, 0.01], 50)
+    sampler = nr.Sampler(lambda beta: normal_log_prob((y - beta @ design.T) / 50))
+    covariance = 50**2 * np.linalg.inv(design.T @ design)
+    results = [sampler.run(stans_starts(3, seed), seed=seed) for seed in range(20)]
+    errors = np.array([result.draws[0] for result in results]) - np.linalg.lstsq(design, y)[0]
+    z = np.linalg.solve(np.linalg.cholesky(covariance), errors[..., None])[..., 0]
+    assert all(results)
+    for squared_errors in (2048 * z.mean(axis=1) ** 2, 1024 * (np.mean(z**2, axis=1) - 1) ** 2):
+        assert abs(squared_errors.mean() - 1) < 4.5 * (2 / 60) ** 0.5
+    assert np.median([result.num_gradient_evals for result in results]) < 150
+    assert np.median([result.total_gradient_evals for result in results]) < 60 * 2048
+
+
+def test_a_narrow_direction_among_many_coordinates():
+    def log_prob(x):
+        return normal_log_prob(x) - 50 * (tf.reduce_sum(x, -1) - 30) ** 2
+
+    result = nr.sample(log_prob, stans_starts(300), seed=0, num_subchains=16)
+    assert_means(result, 0.1, 1)
+    assert abs(np.std(np.sum(result.draws, axis=-1)) / 0.1 - 1) < 4.5 / 512**0.5
+    assert result.num_gradient_evals < 400
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tfp_nested_rhat.ConvergenceWarning")
+def test_a_funnel_from_narrow_starts_is_right_or_not_converged():
+    def log_prob(x):
+        return normal_log_prob(x[:, :1] / 3) + normal_log_prob(x[:, 1:] * tf.exp(-x[:, :1] / 2)) - 4.5 * x[:, 0]
+
+    sampler = nr.Sampler(log_prob)
+    for seed in range(3):
+        result = sampler.run(np.float32(stans_starts(10, seed)), seed=seed)
+        assert not result.converged or abs(np.mean(result.draws[..., 0])) < 4 * 3 / 2048**0.5
+
+
+def test_a_hopeless_run_gives_up_within_its_budget():
+    with pytest.warns(nr.ConvergenceWarning, match="improper"):
+        result = nr.sample(lambda x: -(tf.reduce_sum(x, -1) ** 2), wide_starts(), seed=0, **SMALL)
+    # The budget, and the few frozen steps of at most 1,000 gradients that follow it.
+    assert result.num_gradient_evals < 10 * 2000 + 7 * 1000
