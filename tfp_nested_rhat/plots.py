@@ -44,7 +44,7 @@ def warmup(result: Any, ax: Any = None) -> Any:
     ax.plot(steps, excess, color=_GREY, linewidth=0.8)
     _points(ax, steps, excess, ~passed, "fails", _FAIL)
     _points(ax, steps, excess, passed & ~drifting, "passes", _PASS)
-    _points(ax, steps, excess, drifting, "passes, but drifts", _FAIL | {"marker": "^", "fillstyle": "none"})
+    _points(ax, steps, excess, passed & drifting, "passes, but drifts", _FAIL | {"marker": "^", "fillstyle": "none"})
     if not diagnosis.used_classic_rule:
         # It falls when the subchains branch.
         sizes = np.array([check.num_chains for check in checks]) / int(diagnosis.num_superchains)

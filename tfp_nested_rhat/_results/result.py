@@ -105,7 +105,7 @@ class Result:
         return self._page().as_html()
 
     def _page(self) -> Page:
-        return summary.as_page(self.diagnosis, monitored(self.draws, self.derived), self._cost())
+        return summary.as_page(self.diagnosis, monitored(self.draws, self.derived), self._cause, self._cost())
 
     def _cost(self) -> str:
         cost = (
@@ -113,7 +113,7 @@ class Result:
             f"{self.total_gradient_evals:,} in total, {self.num_divergences:,} divergences, "
             f"{self.num_stuck_chains:,} stuck chains."
         )
-        return " ".join(filter(None, [cost, self._moved(), self._cause]))
+        return f"{cost} {self._moved()}".rstrip()
 
     def _moved(self) -> str:
         if not self.moved_superchains:

@@ -28,7 +28,7 @@ def as_frame(diagnosis: Diagnosis, draws: Nest, probs: Sequence[float]) -> Any:
     return pandas.DataFrame(columns, pandas.Index(np.array(report.names(diagnosis))[order], name="name"))
 
 
-def as_page(diagnosis: Diagnosis, draws: Nest, last_note: str) -> Page:
+def as_page(diagnosis: Diagnosis, draws: Nest, cause: str, last_note: str) -> Page:
     table, order, names = report.columns(diagnosis), report.reading_order(diagnosis), report.names(diagnosis)
     shown, probabilities = order[:_MAX_ROWS], np.array(() if draws is None else PROBS)
     values, errors = _quantiles(diagnosis, draws, shown, probabilities)
@@ -44,7 +44,7 @@ def as_page(diagnosis: Diagnosis, draws: Nest, last_note: str) -> Page:
         report.design(diagnosis),
         last_note,
     ]
-    return Page(report.headline(diagnosis), rows, notes)
+    return Page(report.headline(diagnosis, cause), rows, notes)
 
 
 def _read(probs: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ from tfp_nested_rhat._sampling.run import Run
 from tfp_nested_rhat._sampling.stages import Stages
 from tfp_nested_rhat._sampling.warmup import budget
 from tfp_nested_rhat._verdict import report
+from tfp_nested_rhat._verdict.status import Status
 
 # A step this small a share of the width of the chains needs hundreds of leapfrog steps to cross them once.
 _COLLAPSED = 3e-3
@@ -15,13 +16,16 @@ _IMPROPER_GROWTH = 1e4
 # A valley this deep in the log density lets about one trajectory in a hundred through.
 _BARRIER = 4.0
 _NUM_PAIRS, _NUM_BETWEEN = 8, 7
-_MODES = "so there are several modes, and more warmup is unlikely to help."
+_GO_ON = "Warm up for longer, with `Sampler.run(resume=result)`."
+_MODES = "so there are several modes, and more warmup is unlikely to help. See them with `plots.superchains`."
 
 
-def likely_cause(run: Run, stages: Stages) -> str:
-    """For a run that did not converge."""
-    if not run.history or run.findings.bad_gradient or not stages.kernel.is_calibrated:
+def likely_cause(run: Run, stages: Stages, reason: Status) -> str:
+    """For a run that did not converge, with what to do. It is empty where the `reason` says it all."""
+    if run.findings.bad_gradient or not stages.kernel.is_calibrated or reason in (Status.NOT_FINITE, Status.SEPARATED):
         return ""
+    if not run.history:
+        return _GO_ON
     last, position, findings = run.history[-1], run.chains.position, run.findings
     if findings.several_modes:
         return f"The chains settled in separate regions, none of which is negligible, {_MODES}"
@@ -40,14 +44,16 @@ def likely_cause(run: Run, stages: Stages) -> str:
     if (coordinate := _split_by_a_valley(position, Meter(stages.target), run.settings.num_superchains)) is not None:
         name = report.printable(stages.target.coordinate_owners[coordinate])
         return f"The chains form groups in {name} with a valley of low density between them, {_MODES}"
+    if reason in (Status.STUCK, Status.TOO_SMALL):
+        return ""
     halfway = next(check for check in run.history if 2 * check.num_steps >= last.num_steps)
     trend = f"The largest R-hat went from {halfway.max_rhat:.3f} at step {halfway.num_steps:,} to {last.max_rhat:.3f}."
     if findings.drifting:
         return (
             f"The ensemble as a whole was still moving in {report.listed(findings.drifting)}. If more warmup does not "
-            f"stop that, the density may be improper. {trend}"
+            f"stop that, the density may be improper. {trend} {_GO_ON}"
         )
-    return "" if halfway is last or last.passed else trend
+    return _GO_ON if halfway is last or last.passed else f"{trend} {_GO_ON}"
 
 
 def _split_by_a_valley(position: np.ndarray, evaluate: Meter, num_superchains: int) -> int | None:

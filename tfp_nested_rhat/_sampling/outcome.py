@@ -16,6 +16,7 @@ from tfp_nested_rhat._sampling.model import pointwise
 from tfp_nested_rhat._sampling.run import Run
 from tfp_nested_rhat._sampling.stages import Stages
 from tfp_nested_rhat._verdict import report
+from tfp_nested_rhat._verdict.status import Status
 
 # Beyond this, rounding changes acceptance probabilities by over a tenth.
 _MAX_ROUNDING = 0.1
@@ -23,7 +24,7 @@ _MAX_ROUNDING = 0.1
 
 def make_result(run: Run, stages: Stages) -> Result:
     diagnosis, ensemble = stages.judge.conclude(run), run.ensemble
-    cause = "" if diagnosis else likely_cause(run, stages)
+    cause = "" if diagnosis else likely_cause(run, stages, Status(int(diagnosis.reason)))
     framework = stages.target.model.framework
     draws: Any = (None, None, None)
     if run.settings.keep_draws:
@@ -74,14 +75,7 @@ def concerns(result: Result) -> Iterator[str]:
     target_ess = result._run.settings.target_ess
     if not result.converged:
         ending = "Stopped" if result._run.is_finished else "Interrupted"
-        yield " ".join(
-            [
-                f"{ending} after {result.num_warmup_steps:,} warmup steps.",
-                report.headline(result.diagnosis),
-                *filter(None, [result._cause]),
-                "`Sampler.run(resume=result)` continues the run.",
-            ]
-        )
+        yield f"{ending} after {result.num_warmup_steps:,} warmup steps. {report.headline(result.diagnosis, result._cause)}"
     elif target_ess and (ess := min_ess(result.diagnosis)) < target_ess:
         yield (
             f"The smallest effective sample size is {ess:,.0f}, short of `target_ess={target_ess:g}`. Raise "

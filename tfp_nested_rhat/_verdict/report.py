@@ -29,6 +29,7 @@ _EFFECT_NOTE = "The start effect is what the start points add to the variance of
 _MAX_ROWS = 12
 _MAX_NAMES = 3
 
+# The first sentence is the finding, and the rest is advice.
 _FAILURES = {
     Status.UNCONFIRMED: "the run stopped before its chains had been seen to forget their past. Warm up for longer.",
     Status.UNCALIBRATED: "`kernel` is not calibrated, so its chains can agree on the wrong distribution. Wrap it in "
@@ -73,14 +74,15 @@ def worst_first(table: dict[str, np.ndarray]) -> np.ndarray:
     return np.lexsort([-table["rhat"], np.fmin(table["p_value"], table["spread_p_value"]), -severity])
 
 
-def headline(diagnosis: Findings) -> str:
-    """What was found, and what to do next."""
+def headline(diagnosis: Findings, cause: str = "") -> str:
+    """What was found, and what to do next. A known `cause` takes the place of the usual advice."""
     table, reason = columns(diagnosis), Status(int(diagnosis.reason))
     order = worst_first(table)
     if reason is not Status.OK:
         culprits = order[table["status"][order] == reason]
         names = listed(_names(diagnosis, culprits))
-        text = "Not converged: " + _FAILURES[reason].format(names, in_names=names and f" in {names}")
+        finding, advice = _FAILURES[reason].split(". ", 1)
+        text = f"Not converged: {finding.format(names, in_names=names and f' in {names}')}. {cause or advice}"
     elif diagnosis.used_classic_rule:
         text = "Converged: the chains agree in location and spread."
     else:

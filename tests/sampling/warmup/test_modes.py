@@ -49,6 +49,7 @@ def test_a_mode_of_one_percent_is_never_dropped(size, width, num_there):
     assert not result.converged
     assert result.moved_superchains == ()
     assert "several modes" in message
+    assert "Warm up for longer" not in message + str(result)
 
 
 @WIDTHS
