@@ -75,7 +75,8 @@ def concerns(result: Result) -> Iterator[str]:
     target_ess = result._run.settings.target_ess
     if not result.converged:
         ending = "Stopped" if result._run.is_finished else "Interrupted"
-        yield f"{ending} after {result.num_warmup_steps:,} warmup steps. {report.headline(result.diagnosis, result._cause)}"
+        headline = report.headline(result.diagnosis, result._cause)
+        yield f"{ending} after {result.num_warmup_steps:,} warmup steps. {headline}"
     elif target_ess and (ess := min_ess(result.diagnosis)) < target_ess:
         yield (
             f"The smallest effective sample size is {ess:,.0f}, short of `target_ess={target_ess:g}`. Raise "

@@ -18,6 +18,7 @@ from tfp_nested_rhat._tensorflow.replicas import Replicas
 
 # The wait between checkpoints is at least this many times what the last one took.
 _WAIT_PER_COST = 30
+_CORRECTED = " (or an older release wrote it, for a prior such as Wishart or LKJ whose transform has been corrected)"
 
 
 class Checkpoints:
@@ -64,7 +65,7 @@ class Checkpoints:
         # The model comes first, since default start points change with it.
         for origin in origins:
             if difference := stages.difference(layout, origin):
-                return difference
+                return difference + (_CORRECTED if _is_version_1(saved) else "")
         old, new = origins[0].points, fresh.origin.points
         return None if old.shape == new.shape and np.allclose(old, new, 1e-5, 1e-5) else "its `start_points` differ"
 
