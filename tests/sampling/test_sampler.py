@@ -200,6 +200,8 @@ def test_parts_are_passed_as_the_function_asks():
     point = collections.namedtuple("point", "a b")(1, 2)
     assert call(lambda a, b: a - b, [1, 2]) == call(lambda b, a: a - b, {"a": 1, "b": 2}) == -1
     assert call(lambda b, a: a - b, point) == call(lambda x, y: x - y, point) == -1
+    triple = collections.namedtuple("triple", "a b c")(1, 2, 4)
+    assert call(lambda c, a: c - a, triple) == call(lambda c, a: c - a, triple._asdict()) == 3
     assert call(lambda s: s.b, point) == call(lambda s: s["b"], {"b": 2}) == call(lambda b: b, {"b": 2}) == 2
 
 
@@ -296,6 +298,7 @@ def test_progress_is_quiet_in_logs_unless_asked_for(counted, capsys):
         (normal_log_prob, wide_starts(), {"seed": 1.5}, "`seed`"),
         (normal_log_prob, wide_starts(), {"kernel": "nuts"}, "`kernel`"),
         (normal_log_prob, wide_starts(), {"derived_fn": lambda x: {"m": x[0]}}, "chain axis first"),
+        (normal_log_prob, wide_starts(), {"derived_fn": lambda x: {"m": x[:, 0] * x}}, r"`derived_fn`.*\[:, None\]"),
     ],
 )
 def test_bad_input(model, starts, options, message):

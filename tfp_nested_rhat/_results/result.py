@@ -109,8 +109,8 @@ class Result:
 
     def _cost(self) -> str:
         cost = (
-            f"{self.num_warmup_steps:,} warmup steps, {self.num_gradient_evals:,} gradients in sequence and "
-            f"{self.total_gradient_evals:,} in total, {self.num_divergences:,} divergences, "
+            f"{self.num_warmup_steps:,} warmup steps, {self.num_gradient_evals:,} gradients one after another and "
+            f"{self.total_gradient_evals:,} over all chains, {self.num_divergences:,} divergences, "
             f"{self.num_stuck_chains:,} stuck chains."
         )
         return f"{cost} {self._moved()}".rstrip()

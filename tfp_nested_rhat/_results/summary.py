@@ -32,7 +32,7 @@ def as_page(diagnosis: Diagnosis, draws: Nest, cause: str, last_note: str) -> Pa
     table, order, names = report.columns(diagnosis), report.reading_order(diagnosis), report.names(diagnosis)
     shown, probabilities = order[:_MAX_ROWS], np.array(() if draws is None else PROBS)
     values, errors = _quantiles(diagnosis, draws, shown, probabilities)
-    rows = [["", "mean", *(f"{_percent(p)}%" for p in probabilities), "sd", "ESS", "R-hat", "status"]]
+    rows = [["", "mean", *(f"{_percent(p)}%" for p in probabilities), "sd", "ESS", "nested R-hat", "status"]]
     for i, value, error in zip(shown, values.T, errors.T, strict=True):
         estimates = map(estimate, [table["mean"][i], *value], [table["mcse"][i], *error])
         rows.append(

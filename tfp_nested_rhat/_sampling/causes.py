@@ -16,7 +16,7 @@ _IMPROPER_GROWTH = 1e4
 # A valley this deep in the log density lets about one trajectory in a hundred through.
 _BARRIER = 4.0
 _NUM_PAIRS, _NUM_BETWEEN = 8, 7
-_GO_ON = "Warm up for longer, with `Sampler.run(resume=result)`."
+_GO_ON = "Warm up for longer, with `nr.Sampler(model).run(resume=result)` and the same options."
 _MODES = "so there are several modes, and more warmup is unlikely to help. See them with `plots.superchains`."
 
 
@@ -48,6 +48,16 @@ def likely_cause(run: Run, stages: Stages, reason: Status) -> str:
         return ""
     halfway = next(check for check in run.history if 2 * check.num_steps >= last.num_steps)
     trend = f"The largest R-hat went from {halfway.max_rhat:.3f} at step {halfway.num_steps:,} to {last.max_rhat:.3f}."
+    if budget.is_out_of_gradients(run):
+        flat = (
+            f" It was still moving in {report.listed(findings.drifting)}, so the density may also be improper."
+            if findings.drifting
+            else ""
+        )
+        return (
+            "The run used up the gradients that `max_warmup_steps` allows, as it does on a funnel or a curved ridge. "
+            f"Try a non-centred form, or raise that limit.{flat}"
+        )
     if findings.drifting:
         return (
             f"The ensemble as a whole was still moving in {report.listed(findings.drifting)}. If more warmup does not "

@@ -23,6 +23,7 @@ from tfp_nested_rhat._results.result import monitored
 from tfp_nested_rhat._sampling.density.blocks import Blocks, split_rows
 from tfp_nested_rhat._sampling.density.compiled import Target
 from tfp_nested_rhat._sampling.ensemble import Chains
+from tfp_nested_rhat._sampling.model.coordinates import is_about_chains
 from tfp_nested_rhat._sampling.model.reading import call
 from tfp_nested_rhat._tfp.internals import allow_pickling
 
@@ -69,7 +70,15 @@ class Observer:
 
     def _observe(self, position: Array) -> tuple[Nest, dict[str, Array]]:
         state, framework = self._target.constrain(position), self._target.model.framework
-        derived = {} if self._derived_fn is None else call(self._derived_fn, state, framework)
+        try:
+            derived = {} if self._derived_fn is None else call(self._derived_fn, state, framework)
+        except (TypeError, ValueError) as error:
+            if not is_about_chains(error, position.shape[0]):
+                raise
+            raise ValueError(
+                f"The shapes in `derived_fn` do not fit. It gets all {position.shape[0]} chains at once, along the "
+                f"first axis, so a scalar that meets a vector is written as `scale[:, None]`. The error was: {error}"
+            ) from error
         if not isinstance(derived, Mapping):
             raise ValueError(f"`derived_fn` returned a {type(derived).__name__}. Return a dict of named tensors.")
         derived = {name: framework.xp.asarray(value) for name, value in derived.items()}

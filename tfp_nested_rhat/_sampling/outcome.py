@@ -92,6 +92,7 @@ def concerns(result: Result) -> Iterator[str]:
         )
     if result.num_divergences:
         yield (
-            f"{result.num_divergences:,} transitions diverged while drawing. The chains may all miss a narrow region, "
-            "which nested R-hat cannot see. Try another parameterization, such as a non-centred one."
+            f"Some transitions diverged while drawing: {result.num_divergences:,} in all. The chains may all miss a "
+            "narrow region, which nested R-hat cannot see. If it is more than a few, try another parameterization, "
+            "such as a non-centred one."
         )

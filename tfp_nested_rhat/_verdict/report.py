@@ -23,7 +23,18 @@ QUANTITY_FIELDS = (
     "p_value",
     "spread_p_value",
 )
-_HEADS = ("", "mean", "sd", "ESS", "R-hat", "start effect", "upper bound", "p (location)", "p (spread)", "status")
+_HEADS = (
+    "",
+    "mean",
+    "sd",
+    "ESS",
+    "nested R-hat",
+    "start effect",
+    "upper bound",
+    "p (location)",
+    "p (spread)",
+    "status",
+)
 ERROR_NOTE = "After ± comes the Monte Carlo standard error, and ESS is the effective sample size of the mean."
 _EFFECT_NOTE = "The start effect is what the start points add to the variance of a chain's mean."
 _MAX_ROWS = 12
@@ -31,7 +42,8 @@ _MAX_NAMES = 3
 
 # The first sentence is the finding, and the rest is advice.
 _FAILURES = {
-    Status.UNCONFIRMED: "the run stopped before its chains had been seen to forget their past. Warm up for longer.",
+    Status.UNCONFIRMED: "warmup stopped while the chains were still correlated with their earlier positions. "
+    "Warm up for longer.",
     Status.UNCALIBRATED: "`kernel` is not calibrated, so its chains can agree on the wrong distribution. Wrap it in "
     "`tfp.mcmc.MetropolisHastings`.",
     Status.DRIFTING: "the superchains agree, but were still moving together. Warm up for longer.",
@@ -146,7 +158,7 @@ def page(diagnosis: Findings) -> Page:
         for i in order[:_MAX_ROWS]
     ]
     rule = "" if diagnosis.used_classic_rule else f" A p-value under {float(diagnosis.p_value_cutoff):.2g} fails."
-    threshold = f" The paper's threshold on R-hat is {float(diagnosis.threshold):.4f}."
+    threshold = f" The paper's threshold on R-hat, {float(diagnosis.threshold):.4f}, is not used."
     notes = [
         *left_out(len(order) - len(rows), "to_pandas"),
         ERROR_NOTE,

@@ -62,7 +62,7 @@ class Coordinates:
                 f"The log density of `model` calls NumPy on a tensor, so it has no gradient. {GRADIENT_ADVICE}"
             ) from error
         except (TypeError, ValueError, tf.errors.InvalidArgumentError) as error:
-            if not re.search(rf"\b{num_chains}\b", str(error)) or not re.search("(?i)shape|dimension", str(error)):
+            if not is_about_chains(error, num_chains):
                 raise
             raise ValueError(
                 f"The shapes in `model` do not fit. {self.batch_advice(num_chains)} The error was: {error}"
@@ -112,3 +112,7 @@ class Coordinates:
                 f"{variable_names(state)}. Pass a nest of bijectors like the state."
             )
         return self._bijector.inverse(state)
+
+
+def is_about_chains(error: Exception, num_chains: int) -> bool:
+    return bool(re.search(rf"\b{num_chains}\b", str(error)) and re.search("(?i)shape|dimension", str(error)))

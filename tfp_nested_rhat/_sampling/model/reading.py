@@ -14,6 +14,7 @@ from tfp_nested_rhat._base.arguments import sole_parameter
 from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, part_names, unflatten, variable_names
 from tfp_nested_rhat._draws.parts import map_arrays
 from tfp_nested_rhat._draws.superchains import common_shape
+from tfp_nested_rhat._sampling.model.data import check_data
 from tfp_nested_rhat._sampling.model.framework import Framework
 from tfp_nested_rhat._sampling.model.reach import check_density, check_reach, prior_draws
 from tfp_nested_rhat._sampling.model.supports import default_bijector, free_parts, mend_model
@@ -44,6 +45,8 @@ class Model:
         self.event_shape = getattr(model, "event_shape", None) if method else None
         self.sample_prior = _prior_sampler(model) if method else None
         self.pinned = model if is_a(model, "JointDistributionPinned") else None
+        if self.pinned:
+            check_data(self.pinned)
         self.written = getattr((self.pinned.distribution if self.pinned else model), "model", None)
         """What a joint distribution was made from."""
         self._is_auto_batched = getattr(model, "use_vectorized_map", False)
@@ -118,10 +121,15 @@ class Model:
 
 
 def call(fn: Callable[..., Any], state: Nest, framework: Framework = _TENSORFLOW) -> Any:
-    """Passes the parts of `state` as arguments, as `tfp.mcmc` does, unless `fn` takes the whole as its only one."""
-    whole = sole_parameter(fn)
-    if hasattr(state, "_fields") and set(state._fields) <= set(inspect.signature(fn).parameters) and not whole:
+    """Passes the parts of `state` as arguments, as `tfp.mcmc` does, unless `fn` takes the whole as its only one.
+
+    Of parts with names, it gets those that it asks for.
+    """
+    whole, asked = sole_parameter(fn), set(inspect.signature(fn).parameters)
+    if hasattr(state, "_fields") and not whole and (set(state._fields) <= asked or asked < set(state._fields)):
         state = state._asdict()
+    if isinstance(state, Mapping) and not whole and asked < set(state):
+        state = {name: state[name] for name in asked}
     fn = functools.partial(framework.call, fn)
     if isinstance(state, Mapping):
         return fn(state) if whole and list(state) != [whole] else fn(**state)

@@ -20,7 +20,7 @@ def reserve(settings: Settings) -> int:
 
 
 def for_tuning(run: Run) -> int:
-    if run.settings.num_warmup_steps is None and _is_hopeless(run):
+    if is_out_of_gradients(run) or (_is_limited(run) and growth(run) > _MAX_GROWTH):
         return 0
     return run.steps_left - reserve(run.settings)
 
@@ -39,13 +39,14 @@ def growth(run: Run) -> float:
     return float(np.max(width / np.maximum(np.ptp(run.origin.points, axis=0), 1)))
 
 
-def _is_hopeless(run: Run) -> bool:
+def is_out_of_gradients(run: Run) -> bool:
     (_, in_sequence, in_total), ensemble, allowed = run.budget_from, run.ensemble, run.settings.max_warmup_steps
-    if not ensemble.chains.gradient.size:
-        # A user's kernel decides for itself what a step may cost.
-        return False
-    return (
+    return _is_limited(run) and (
         ensemble.num_gradient_evals - in_sequence > _IN_SEQUENCE * allowed
         or ensemble.total_gradient_evals - in_total > _PER_CHAIN * allowed * run.settings.num_chains
-        or growth(run) > _MAX_GROWTH
     )
+
+
+def _is_limited(run: Run) -> bool:
+    """A user's kernel decides for itself what a step may cost."""
+    return run.settings.num_warmup_steps is None and run.ensemble.chains.gradient.size > 0
