@@ -1,6 +1,6 @@
 """Nested R-hat for JAX: `from tfp_nested_rhat import jax as nr` has the names and arguments of the TensorFlow API.
 
-Only `sample`, `Sampler` and `tensorboard_callback` import TensorFlow, and only they and `chees_hmc` import TFP.
+Only `sample`, `Sampler`, `chees_hmc` and `tensorboard_callback` import TensorFlow or TFP.
 """
 
 from typing import TYPE_CHECKING, Any

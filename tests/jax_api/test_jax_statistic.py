@@ -18,6 +18,7 @@ import tfp_nested_rhat
 from tfp_nested_rhat import jax as nr
 from tfp_nested_rhat._backends import jax_backend, numpy_backend
 
+pytestmark = pytest.mark.newest
 DRAWS = disagreeing_draws(6, 4, 8, [2]).astype(np.float32)
 
 
@@ -118,6 +119,10 @@ def test_the_verdict_is_tensorflows_under_any_transformation():
     np.testing.assert_allclose(local.p_value, tfp_nested_rhat.local_nested_rhat(DRAWS, 4).p_value, rtol=1e-5)
 
 
+def test_nested_rstar_takes_a_key():
+    assert nr.nested_rstar(DRAWS, 4, seed=jax.random.key(3)).p_value == nr.nested_rstar(DRAWS, 4, seed=3).p_value
+
+
 def test_init_superchains_and_merge():
     found = jax.jit(lambda x: nr.init_superchains(x, 3))(Point(jnp.arange(2.0), jax.random.split(jax.random.key(0))))
     assert found.z.tolist() == [0, 0, 0, 1, 1, 1]
@@ -135,6 +140,7 @@ def test_init_superchains_and_merge():
         (lambda: jax.jit(lambda alpha: nr.diagnose(DRAWS, 4, alpha=alpha))(0.1), "`alpha` is traced"),
         (lambda: jax.jit(lambda x: nr.diagnose(x, 4).require_converged())(DRAWS), "XLA drops assertions"),
         (lambda: nr.NestedRhatReducer(4).initialize(jnp.tile(jnp.arange(4.0), 8)), "cycles through 4 start points"),
+        (lambda: nr.NestedRhatReducer(4).initialize(1e9 + np.arange(8.0)), "rounding to float32"),
     ],
 )
 def test_bad_input(call, message):
@@ -142,19 +148,17 @@ def test_bad_input(call, message):
         call()
 
 
-def test_sharded_chains_with_neither_tensorflow_nor_tfp():
-    printed = python("""
+@pytest.mark.parametrize("mesh", ['Mesh(jax.devices(), "chains")', 'jax.make_mesh([4], ["chains"])'])
+def test_sharded_chains_with_neither_tensorflow_nor_tfp(mesh):
+    printed = python(f"""
 import sys
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 4)
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tfp_nested_rhat import jax as nr
 
-pytestmark = pytest.mark.newest
-
-
 draws = np.random.default_rng(0).normal(size=(5, 32, 2)).astype("float32")
-mesh, reducer = Mesh(jax.devices(), "chains"), nr.NestedRhatReducer(2)
+mesh, reducer = {mesh}, nr.NestedRhatReducer(2)
 sharded = jax.device_put(draws, NamedSharding(mesh, PartitionSpec(None, "chains")))
 fold = jax.jit(lambda x: jax.lax.scan(lambda s, x: (reducer.one_step(x, s), None), reducer.initialize(x[0]), x)[0])
 state = reducer.one_step(sharded[4], fold(sharded[:4]))
@@ -167,7 +171,9 @@ for found in (
     nr.diagnose(sharded, 2).rhat,
 ):
     print(*found)
-nr.init_superchains(sharded[0], 2), nr.nested_rhat_threshold(4), nr.plots, nr.theory, nr.Result
+assert nr.nested_rhat(sharded, superchain_ids=np.arange(32) % 2, method="rank").shape == (2,)
+np.testing.assert_array_equal(nr.init_superchains(sharded[0], 2), np.repeat(draws[0], 2, axis=0))
+nr.nested_rhat_threshold(4), nr.plots, nr.theory, nr.Result
 assert not [name for name in sys.modules if name.startswith("tensorflow")]
 """)
     expected = oracle(np.random.default_rng(0).normal(size=(5, 32, 2)), 2)

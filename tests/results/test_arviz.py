@@ -23,7 +23,7 @@ pytestmark = pytest.mark.both_environments
 
 @pytest.fixture(scope="module")
 def scale():
-    return tf.Variable(1.0)
+    return [1.0]
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def sampler(scale):
     def joint():
         mu = yield tfd.Sample(tfd.Normal(0.0, 10.0), 2, name="mu")
         yield tfd.Normal(0.0, 1.0, name="idle")
-        yield tfd.Sample(tfd.Normal(mu, scale), 15, name="y")
+        yield tfd.Sample(tfd.Normal(mu, scale[0]), 15, name="y")
 
     return nr.Sampler(joint.experimental_pin(y=Y), num_results=4, alpha=0.01, **SMALL)
 
@@ -55,6 +55,7 @@ def test_superchains_read_back_as_the_same_chains(result, data):
         nr.nested_rhat(data)["mu"],
         nr.diagnose(data, 8).rhat["mu"],
         nr.nested_rhat(shuffled.T * 2),
+        list(nr.nested_rhat(shuffled.to_dataset("site").to_dataframe()).values()),
         nr.nested_rhat(shuffled.stack(sample=["chain", "draw"])),
     ):
         assert_same_rhat(found, oracle(result.draws.mu, 8), rtol=1e-4)
@@ -128,22 +129,30 @@ def test_a_pickled_result_resumes_and_says_what_it_lacks(sampler, result):
 
 
 def test_a_model_with_new_data_is_not_mixed_with_old_draws(result, scale):
-    scale.assign(2.0)
+    scale[0] = 2.0
     try:
         with pytest.raises(ValueError, match="as it was sampled"):
             result.to_arviz(log_likelihood=True)
     finally:
-        scale.assign(1.0)
+        scale[0] = 1.0
 
 
-def test_vector_observations_in_a_named_model_that_batches_by_hand():
+def test_other_kinds_of_observation_in_a_named_model_that_batches_by_hand():
     parts = {
         "mu": tfd.Normal(0.0, 1.0),
         "y": lambda mu: tfd.Sample(tfd.MultivariateNormalDiag(tf.stack([mu, -mu], -1)), 15),
+        "spread": lambda mu: tfd.Independent(tfd.Normal(mu[..., None], 1.0), 1),
+        "logged": lambda mu: tfp.bijectors.Exp()(tfd.Sample(tfd.Normal(mu, 1.0), 15)),
+        "whole": lambda mu: tfd.MultivariateNormalDiag(tf.stack([mu, mu], -1)),
     }
-    result = nr.sample(tfd.JointDistributionNamed(parts).experimental_pin(y=Y.T), seed=0, **SMALL)
-    data = result.to_arviz(log_likelihood=True, dims={"y": ["visit", "site"]})
-    expected = stats.norm.logpdf(Y.T, data.posterior["mu"].to_numpy()[..., None, None] * [1, -1]).sum(axis=-1)
+    pins = {"y": Y.T, "spread": Y[0], "logged": np.exp(Y[1]), "whole": Y[:, 0]}
+    result = nr.sample(tfd.JointDistributionNamed(parts).experimental_pin(**pins), seed=0, **SMALL)
+    with pytest.warns(UserWarning, match="The 2 values of `whole` have one joint log likelihood"):
+        data = result.to_arviz(log_likelihood=True, posterior_predictive=True, dims={"y": ["visit", "site"]})
+    mu = data.posterior["mu"].to_numpy()[..., None]
+    np.testing.assert_allclose(data.log_likelihood["logged"], stats.norm.logpdf(Y[1], mu) - Y[1], rtol=1e-4)
+    assert abs(data.posterior_predictive["spread"].var("spread_dim_0", ddof=1).mean() - 1) < 4.5 * (2 / 14 / 256) ** 0.5
+    expected = stats.norm.logpdf(Y.T, mu[..., None] * [1, -1]).sum(axis=-1)
     assert data.log_likelihood["y"].dims == ("chain", "draw", "visit")
     np.testing.assert_allclose(data.log_likelihood["y"], expected, rtol=1e-5)
 

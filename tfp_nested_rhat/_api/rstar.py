@@ -56,7 +56,7 @@ def nested_rstar(
         nans = np.full(columns.shape[2], np.nan)
         return NestedRstar(np.float64(np.nan), np.float64(np.nan), split_columns(nans, values, 2))
 
-    thinned = columns[:: math.ceil(columns.shape[0] * k * m / _MAX_DRAWS)]
+    thinned = columns[:: -math.ceil(columns.shape[0] * k * m / _MAX_DRAWS)]
     chains = rng.permuted(np.arange(k * m).reshape(k, m), axis=1)
     held_out, seen = chains[:, : m // 2].ravel(), chains[:, m // 2 :].ravel()
     leaf_size = int(np.clip(len(thinned) * len(seen) // (2 * k), 1, 20))

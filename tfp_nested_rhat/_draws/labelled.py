@@ -8,11 +8,18 @@ import numpy as np
 
 from tfp_nested_rhat._base.nests import AxisLabels
 from tfp_nested_rhat._draws import tables
-from tfp_nested_rhat._draws.labels import CHAIN, DRAW, Labelled, arrange, is_instance
-from tfp_nested_rhat._draws.labels import SUPERCHAIN as SUPERCHAIN
+from tfp_nested_rhat._draws.labels import (
+    CHAIN,
+    DRAW,
+    SUBCHAIN,
+    SUPERCHAIN,
+    Labelled,
+    arrange,
+    arrange_pooled,
+    is_instance,
+)
 
 RUN_STATUS, NAMED = "nested_rhat_status", "nested_rhat_named"
-SUBCHAIN = "subchain"
 
 
 def read(x: Any, chain_ndims: int) -> Any:
@@ -52,7 +59,8 @@ def _read_array(x: Any, chain_ndims: int) -> Labelled:
     names = {*x.dims, *x.coords}
     superchain, chain = SUPERCHAIN, CHAIN
     if names >= {CHAIN, DRAW, SUBCHAIN} and SUPERCHAIN not in names and x[SUBCHAIN].dims == x[DRAW].dims != ():
-        return _read_pooled(x)
+        flat, values = _as_rows(x, [CHAIN, DRAW, SUBCHAIN])
+        return arrange_pooled(flat[CHAIN], flat[DRAW], flat[SUBCHAIN]).read(values)
     if SUBCHAIN in names and SUPERCHAIN in names and CHAIN not in names:
         chain = SUBCHAIN
     elif SUBCHAIN in x.dims and SUPERCHAIN not in x.dims and chain_ndims == 2:
@@ -75,15 +83,6 @@ def _read_array(x: Any, chain_ndims: int) -> Labelled:
     # Labels that share a dimension, as after `stack`, make rows like a table's.
     flat, values = _as_rows(x, [name for name in (chain, DRAW, superchain) if name in names])
     return arrange(flat[chain], flat[DRAW], flat.get(superchain)).read(values)
-
-
-def _read_pooled(x: Any) -> Labelled:
-    """What `to_arviz(chains="superchains")` writes: each `chain` is a superchain, with its subchains end to end."""
-    import pandas as pd
-
-    flat, values = _as_rows(x, [CHAIN, DRAW, SUBCHAIN])
-    step = pd.Series(flat[DRAW]).groupby([flat[CHAIN], flat[SUBCHAIN]]).rank(method="dense").to_numpy()
-    return arrange(flat[SUBCHAIN], step, flat[CHAIN]).read(values)
 
 
 def _as_rows(x: Any, names: list[str]) -> tuple[dict[str, np.ndarray], np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tfp_nested_rhat._base.nests import AxisLabels
 
-SUPERCHAIN, CHAIN, DRAW = "superchain", "chain", "draw"
+SUPERCHAIN, SUBCHAIN, CHAIN, DRAW = "superchain", "subchain", "chain", "draw"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +101,13 @@ def arrange(chain: np.ndarray, draw: np.ndarray, superchain: np.ndarray | None) 
             "missing. Keep the same draws of every chain."
         )
     return Grid(rows, chain[rows[0]], None if superchain is None else superchain[rows[0]])
+
+
+def arrange_pooled(chain: np.ndarray, draw: np.ndarray, subchain: np.ndarray) -> Grid:
+    """For what `to_arviz(chains="superchains")` writes: each chain is a superchain, with its subchains end to end."""
+    import pandas as pd
+
+    return arrange(subchain, pd.Series(draw).groupby([chain, subchain]).rank(method="dense").to_numpy(), chain)
 
 
 def _ranks(labels: np.ndarray, name: str) -> np.ndarray:

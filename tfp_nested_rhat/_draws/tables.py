@@ -5,11 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from tfp_nested_rhat._draws.labels import CHAIN, DRAW, SUPERCHAIN, Labelled, arrange, is_instance
+from tfp_nested_rhat._draws.labels import (
+    CHAIN,
+    DRAW,
+    SUBCHAIN,
+    SUPERCHAIN,
+    Labelled,
+    arrange,
+    arrange_pooled,
+    is_instance,
+)
 
 # As ArviZ, CmdStanPy and R's posterior spell them. Where a table has several, the first is used.
 _SPELLINGS = {
     SUPERCHAIN: (SUPERCHAIN, "superchain__", ".superchain"),
+    SUBCHAIN: (SUBCHAIN,),
     CHAIN: (CHAIN, "chain__", ".chain"),
     DRAW: ("iter__", ".iteration", DRAW, "draw__", ".draw"),
 }
@@ -43,7 +53,9 @@ def read_table(table: Any) -> Labelled | dict[str, Labelled]:
         table = table.melt(ignore_index=False).set_index(_level_names(table.columns), append=True).iloc[:, -1]
     columns = list(table.items()) if table.ndim == 2 else []
     levels = [(name, table.index.get_level_values(i)) for i, name in enumerate(table.index.names)]
-    chain, draw, superchain = (_labels(role, levels + columns) for role in (CHAIN, DRAW, SUPERCHAIN))
+    chain, draw, superchain, subchain = (
+        _labels(role, levels + columns) for role in (CHAIN, DRAW, SUPERCHAIN, SUBCHAIN)
+    )
     if chain is None or draw is None:
         found = [name for name, _ in levels + columns if name is not None]
         missing = CHAIN if chain is None else DRAW
@@ -52,7 +64,11 @@ def read_table(table: Any) -> Labelled | dict[str, Labelled]:
             f"only {found[:8]}{' and more' * (len(found) > 8)}. Add one of {_SPELLINGS[missing]}. If each column is "
             "one chain of one quantity, say so with `.rename_axis(index='draw', columns='chain')`."
         )
-    grid = arrange(chain, draw, superchain)
+    # A `subchain` label that changes within a chain makes that chain a superchain.
+    if superchain is None and subchain is not None and len(set(zip(chain, subchain, strict=True))) > len(set(chain)):
+        grid = arrange_pooled(chain, draw, subchain)
+    else:
+        grid = arrange(chain, draw, superchain)
     if table.ndim == 1:
         return grid.read(_numbers(table.name, table))
     return {name: grid.read(_numbers(name, column)) for name, column in _quantities(columns).items()}

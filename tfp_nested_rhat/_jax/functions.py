@@ -28,6 +28,33 @@ def returning_arrays(fn: _Function) -> _Function:
     return cast(_Function, run)
 
 
+def on_any_mesh(fn: _Function, keeps_sharding: bool = False) -> _Function:
+    """Leaves the sharding inside `fn` to the compiler, where a mesh with explicit axes would want it spelled out.
+
+    The results are on every device, or if `fn` `keeps_sharding`, sharded along their first axis like its arguments.
+    """
+
+    @functools.wraps(fn)
+    def run(*args: Any, **kwargs: Any) -> Nest:
+        parts = flatten([args, kwargs])
+        sharded = {i: x for i, x in enumerate(parts) if jax_backend.owns(x) and any(jax.typeof(x).sharding.spec)}
+        if not sharded:
+            return fn(*args, **kwargs)
+        shardings = [jax.typeof(x).sharding for x in sharded.values()]
+        if not jax_backend.is_traced(first := next(iter(sharded.values()))):
+            shardings[0] = first.sharding
+
+        def with_auto_axes(arrays: dict[int, Any]) -> Nest:
+            new_args, new_kwargs = unflatten([args, kwargs], [arrays.get(i, x) for i, x in enumerate(parts)])
+            return fn(*new_args, **new_kwargs)
+
+        spec = jax.sharding.PartitionSpec(*shardings[0].spec[: int(keeps_sharding)])
+        out_sharding = jax.sharding.NamedSharding(shardings[0].mesh, spec)
+        return jax.jit(jax.sharding.auto_axes(with_auto_axes, out_sharding=out_sharding))(sharded)
+
+    return cast(_Function, run)
+
+
 def on_the_host(fn: _Function) -> _Function:
     """For tests, which need float64. NumPy does the work, and a traced function calls back for it."""
 
@@ -63,14 +90,14 @@ def _call_on_host(fn: Callable[[Nest], Nest], arguments: dict[str, Any]) -> Nest
 
 
 def _to_numpy(x: Any) -> Any:
-    return np.asarray(x) if jax_backend.owns(x) else x
+    return np.asarray(x) if jax_backend.owns(x) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x
 
 
 def _public(fn: _Function) -> _Function:
     return published(fn, __name__)
 
 
-nested_rhat = _public(returning_arrays(stored.nested_rhat))
+nested_rhat = _public(on_any_mesh(returning_arrays(stored.nested_rhat)))
 diagnose = _public(on_the_host(stored.diagnose))
 local_nested_rhat = _public(on_the_host(local.local_nested_rhat))
 multivariate_nested_rhat = _public(on_the_host(multivariate.multivariate_nested_rhat))
@@ -82,4 +109,5 @@ chees_hmc = _public(chees_hmc_on("jax"))
 @_public
 @functools.wraps(superchains.init_superchains)
 def init_superchains(start_points: Nest, num_subchains: int) -> Nest:
-    return superchains.init_superchains(map_arrays(jax_backend.asarray, start_points), num_subchains)
+    repeat = on_any_mesh(superchains.init_superchains, keeps_sharding=True)
+    return repeat(map_arrays(jax_backend.asarray, start_points), num_subchains)

@@ -1,12 +1,15 @@
 """The reducer as JAX code uses it."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import numpy as np
 
 from tfp_nested_rhat._api.streaming import NestedRhatReducerState, StreamingRhat
 from tfp_nested_rhat._backends import Backend, jax_backend
-from tfp_nested_rhat._base.nests import map_structure
-from tfp_nested_rhat._jax.functions import on_the_host, returning_arrays
+from tfp_nested_rhat._base.nests import Nest, map_structure
+from tfp_nested_rhat._draws.parts import map_arrays
+from tfp_nested_rhat._jax.functions import on_any_mesh, on_the_host, returning_arrays
 
 
 class NestedRhatReducer(StreamingRhat):
@@ -27,7 +30,7 @@ class NestedRhatReducer(StreamingRhat):
 
     initialize = returning_arrays(StreamingRhat.initialize)
     one_step = returning_arrays(StreamingRhat.one_step)
-    finalize = returning_arrays(StreamingRhat.finalize)
+    finalize = on_any_mesh(returning_arrays(StreamingRhat.finalize))
     diagnose = on_the_host(StreamingRhat.diagnose)
 
     def merge(self, states: Sequence[NestedRhatReducerState]) -> tuple["NestedRhatReducer", NestedRhatReducerState]:
@@ -37,3 +40,19 @@ class NestedRhatReducer(StreamingRhat):
           A reducer for all the superchains, and its state, to `finalize` or `diagnose`.
         """
         return self._merge(states, lambda nests: map_structure(lambda *x: jax_backend.concatenate(x), *nests))
+
+    def _read(self, state: Nest) -> Nest:
+        return super()._read(map_arrays(_check_rounding, state))
+
+
+def _check_rounding(x: Any) -> Any:
+    """A quantity that JAX rounds to a few values would pass for a constant, which fails nothing."""
+    if getattr(x, "dtype", None) == np.float64 != jax_backend.widest_float() and np.ndim(x) and len(x):
+        spread, size = np.ptp(np.asarray(x), axis=0), np.abs(np.asarray(x)).max(axis=0)
+        # Under 1e-12 the spread is float64's own rounding of a constant.
+        if np.any((1e-12 * size < spread) & (spread < 1e-5 * size)):
+            raise ValueError(
+                "The state is float64, and varies too little beside its size to survive JAX's rounding to float32. "
+                "Subtract a constant from it, or turn on `jax_enable_x64`."
+            )
+    return x

@@ -7,8 +7,8 @@ import numpy as np
 
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.extras import import_extra
-from tfp_nested_rhat._draws.labelled import NAMED, RUN_STATUS, SUBCHAIN
-from tfp_nested_rhat._draws.labels import CHAIN, DRAW, SUPERCHAIN
+from tfp_nested_rhat._draws.labelled import NAMED, RUN_STATUS
+from tfp_nested_rhat._draws.labels import CHAIN, DRAW, SUBCHAIN, SUPERCHAIN
 from tfp_nested_rhat._results.history import Check
 from tfp_nested_rhat._verdict.diagnosis import Diagnosis
 from tfp_nested_rhat._verdict.status import Status

@@ -86,7 +86,7 @@ class Result:
         export.check_names(variables, observed)
         wanted = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
         groups = {"posterior": variables, "sample_stats": self.stats or {}}
-        groups |= {name: self._observations.evaluate(name, self.draws) for name, asked in wanted.items() if asked}
+        groups |= self._observations.evaluate([name for name, asked in wanted.items() if asked], self.draws)
         return export.build(groups, observed, self.history, self.num_warmup_steps)
 
     def _monitored(self) -> Nest:

@@ -10,6 +10,9 @@ from tfp_nested_rhat._base.nests import Nest, flatten, map_structure
 from tfp_nested_rhat._results.observations import Observations
 from tfp_nested_rhat._results.result import Result
 from tfp_nested_rhat._sampling.causes import likely_cause
+from tfp_nested_rhat._sampling.density.compiled import Target
+from tfp_nested_rhat._sampling.density.meter import Meter
+from tfp_nested_rhat._sampling.density.origin import Origin
 from tfp_nested_rhat._sampling.judge import min_ess
 from tfp_nested_rhat._sampling.machine import full_precision
 from tfp_nested_rhat._sampling.model import pointwise
@@ -60,14 +63,17 @@ def make_result(run: Run, stages: Stages) -> Result:
     )
 
 
-def _of_draws(run: Run, stages: Stages, group: str, draws: Nest) -> dict[str, np.ndarray]:
+def _of_draws(run: Run, stages: Stages, groups: list[str], draws: Nest) -> dict[str, dict[str, np.ndarray]]:
+    old = stages.target
     with full_precision, np.errstate(all="ignore"):
-        if difference := stages.difference(run.layout, run.origin):
+        # The run's own graph holds the data as they were, and would not show that a notebook has changed them since.
+        traced_anew = Target(old.model, old.state_like, old.first_size, old.first_size, jit_compile=False)
+        if change := Origin.measure(Meter(traced_anew), run.origin.points).change_from(run.origin):
             raise ValueError(
-                f"`{group}=True` needs the model as it was sampled, but {difference}. Call `to_arviz` before you give "
+                f"`{groups[0]}=True` needs the model as it was sampled, but {change}. Call `to_arviz` before you give "
                 "it new data."
             )
-        return pointwise.of_draws(stages.target.model, group, draws, run.ensemble.seed)
+        return {group: pointwise.of_draws(old.model, group, draws, run.ensemble.seed) for group in groups}
 
 
 def concerns(result: Result) -> Iterator[str]:

@@ -29,7 +29,8 @@ from tfp_nested_rhat._tensorflow.replicas import DEFAULT_TIMEOUT, Replicas
 class Sampler:
     """Runs many short chains, and ends their warmup once it has been long enough.
 
-    It compiles on its first run and reuses that for every later one.
+    It compiles on its first run and reuses that for every later one. That fixes the model's data, unless they are in
+    a `tf.Variable`.
 
     Args:
       model: A TFP distribution, a pinned joint distribution, an Inference Gym model, or a function that takes a

@@ -133,7 +133,8 @@ def nested_rhat_threshold(num_subchains: int, tolerance: float = 1e-4) -> Any:
     """
     num_subchains = check_count(num_subchains, "num_subchains", 1)
     require(tolerance >= 0, "`tolerance` is a variance, so it must be at least 0, but is {}.", tolerance)
-    if (xp := backend_of(num_subchains, tolerance)) is not numpy_backend:
+    xp = backend_of(num_subchains, tolerance)
+    if xp is not numpy_backend:
         num_subchains, tolerance = (xp.astype(x, xp.widest_float()) for x in (num_subchains, tolerance))
     return threshold(num_subchains, tolerance)
 

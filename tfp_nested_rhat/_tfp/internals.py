@@ -26,6 +26,12 @@ def is_a(dist: Any, *names: str) -> bool:
     )
 
 
+def is_elementwise_transform(dist: Any) -> bool:
+    """Subclasses, such as the multivariate normals, are distributions in their own right."""
+    is_plain = type(dist).__name__.lstrip("_") == "TransformedDistribution"
+    return is_plain and dist.bijector.forward_min_event_ndims == 0 and dist.bijector._is_injective
+
+
 def altered(dist: Any, **attributes: Any) -> Any:
     """A shallow copy with other attributes or methods. Unlike `dist.copy`, it works for any subclass and runs no op."""
     copy = object.__new__(type(dist))

@@ -1,6 +1,7 @@
 """What a pinned joint distribution says of each observation, at each draw."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.nests import Nest, by_name, flatten, map_structure
 from tfp_nested_rhat._sampling.model.reading import Model
-from tfp_nested_rhat._tfp.internals import is_a, pinned_parts
+from tfp_nested_rhat._tfp.internals import is_a, is_elementwise_transform, pinned_parts
 from tfp_nested_rhat._tfp.substrates import substrate_of
 
 
@@ -30,9 +31,9 @@ def of_draws(model: Model, group: str, draws: Nest, seed: np.ndarray) -> dict[st
             if not is_a(pair[0], "IncrementLogProb")
         }
         if group == "log_likelihood":
-            return {name: _log_prob_of_each(xp, dist, value) for name, (dist, value) in parts.items()}
+            return {name: _terms(xp, name, *pair) for name, pair in parts.items()}
         seeds = split_seed(seed, len(parts))
-        return by_name({name: dist.sample(seed=seeds[i]) for i, (name, (dist, _)) in enumerate(parts.items())})
+        return by_name({name: _sample_like(xp, *pair, seeds[i]) for i, (name, pair) in enumerate(parts.items())})
 
     rows = map_structure(lambda x: xp.reshape(x, [math.prod(shape), *x.shape[2:]]), draws)
     seeds = np.random.default_rng([*seed.view(np.uint32), 0]).integers(
@@ -42,10 +43,37 @@ def of_draws(model: Model, group: str, draws: Nest, seed: np.ndarray) -> dict[st
     return {name: np.reshape(x, (*shape, *x.shape[1:])) for name, x in map_structure(np.asarray, found).items()}
 
 
+def _sample_like(xp: Any, dist: Any, x: Nest, seed: Array) -> Nest:
+    """Where one distribution was broadcast over several observations, each gets a draw of its own."""
+    if is_a(dist, "JointDistribution"):
+        return dist.sample(seed=seed)
+    own = (*dist.batch_shape, *dist.event_shape)
+    shape = np.broadcast_shapes(own, tuple(x.shape))
+    if shape == own:
+        return dist.sample(seed=seed)
+    own = (1,) * (len(shape) - len(own)) + own
+    repeats = [size // each for size, each in zip(shape, own, strict=True)]
+    draws = xp.reshape(dist.sample(math.prod(repeats), seed=seed), [*repeats, *own])
+    return xp.reshape(xp.transpose(draws, np.arange(2 * len(shape)).reshape(2, -1).T.ravel().tolist()), shape)
+
+
+def _terms(xp: Any, name: str, dist: Any, x: Nest) -> Array:
+    terms = _log_prob_of_each(xp, dist, x)
+    if not len(terms.shape) and (size := sum(math.prod(part.shape) for part in flatten(x))) > 1:
+        warnings.warn(
+            f"The {size} values of `{name}` have one joint log likelihood, so LOO will take them for one observation.",
+            stacklevel=2,
+        )
+    return terms
+
+
 def _log_prob_of_each(xp: Any, dist: Any, x: Array) -> Array:
     """Leaves out the sums that `Independent` and `Sample` take."""
     if is_a(dist, "Independent"):
         return _log_prob_of_each(xp, dist.distribution, x)
+    if is_elementwise_transform(dist):
+        value = _log_prob_of_each(xp, dist.distribution, dist.bijector.inverse(x))
+        return value + dist.bijector.inverse_log_det_jacobian(x, len(x.shape) - len(value.shape))
     if not is_a(dist, "Sample"):
         return dist.log_prob(x)
     # The repeats lie between the inner distribution's batch and its event, and it wants them first.
