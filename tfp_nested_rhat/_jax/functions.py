@@ -37,20 +37,20 @@ def on_any_mesh(fn: _Function, keeps_sharding: bool = False) -> _Function:
     @functools.wraps(fn)
     def run(*args: Any, **kwargs: Any) -> Nest:
         parts = flatten([args, kwargs])
-        sharded = {i: x for i, x in enumerate(parts) if jax_backend.owns(x) and any(jax.typeof(x).sharding.spec)}
-        if not sharded:
+        arrays = {i: x for i, x in enumerate(parts) if jax_backend.owns(x)}
+        first = next((x for x in arrays.values() if any(jax.typeof(x).sharding.spec)), None)
+        if first is None:
             return fn(*args, **kwargs)
-        shardings = [jax.typeof(x).sharding for x in sharded.values()]
-        if not jax_backend.is_traced(first := next(iter(sharded.values()))):
-            shardings[0] = first.sharding
+        sharding = (jax.typeof(first) if jax_backend.is_traced(first) else first).sharding
+        arrays = {i: x for i, x in arrays.items() if not jax.typeof(x).sharding.mesh.empty}
 
         def with_auto_axes(arrays: dict[int, Any]) -> Nest:
             new_args, new_kwargs = unflatten([args, kwargs], [arrays.get(i, x) for i, x in enumerate(parts)])
             return fn(*new_args, **new_kwargs)
 
-        spec = jax.sharding.PartitionSpec(*shardings[0].spec[: int(keeps_sharding)])
-        out_sharding = jax.sharding.NamedSharding(shardings[0].mesh, spec)
-        return jax.jit(jax.sharding.auto_axes(with_auto_axes, out_sharding=out_sharding))(sharded)
+        spec = jax.sharding.PartitionSpec(*sharding.spec[: int(keeps_sharding)])
+        out_sharding = jax.sharding.NamedSharding(sharding.mesh, spec)
+        return jax.jit(jax.sharding.auto_axes(with_auto_axes, out_sharding=out_sharding))(arrays)
 
     return cast(_Function, run)
 
