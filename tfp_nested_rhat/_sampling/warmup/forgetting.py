@@ -80,7 +80,8 @@ def _correlation_and_drift(before: np.ndarray, after: np.ndarray, num_distinct: 
     n, means = len(before), [x.mean(axis=0) for x in (before, after)]
     before, after = before - means[0], after - means[1]
     bb, aa, ab = (np.einsum("ij,ij->j", x, y) / n for x, y in [(before, before), (after, after), (before, after)])
-    variance = np.maximum(bb + aa - 2 * ab, 0) / n + bb * (1 / num_distinct - 1 / n)
+    # A few pilots that happen to lack a tail have both too low a mean square and too low a variance of it.
+    variance = np.maximum(bb + aa - 2 * ab, 0) / n + np.maximum(bb, aa) * (1 / num_distinct - 1 / n)
     # What is left of a constant column is rounding.
     return np.abs(ab) / np.sqrt((bb + 1e-8) * (aa + 1e-8)), np.abs(means[1] - means[0]) / np.sqrt(variance + 1e-10)
 
