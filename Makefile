@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 
+# Packages are installed uncompiled, and each module is compiled once, when it is first imported.
+unexport PYTHONDONTWRITEBYTECODE
+
 # A second environment has tfp-nightly and the newest of all else. ArviZ 1.x and the newest JAX need Python 3.12.
 NEWEST := .venv-newest
 NEWEST_PYTHON ?= $(shell for p in python3.13 python3.12 $$HOME/.pyenv/versions/3.1[32]*/bin/python $(PYTHON); do \

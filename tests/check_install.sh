@@ -45,6 +45,7 @@ use() {
   grep -q '^Converged' readme.out
   venv/bin/python dirichlet.py
 }
+unset PYTHONDONTWRITEBYTECODE
 export PIP_QUIET=1 PIP_NO_COMPILE=0  # pip reads the second as "do not compile".
 
 for python in "$@"; do

@@ -153,7 +153,7 @@ class Sampler:
                 )
 
             if checkpoints:
-                run = checkpoints.restore(run, stages)
+                run = checkpoints.restore(run, stages, start_points is not None or resume is not None)
             run = self._finish(stages, run, checkpoints, callback or self._callback)
             result = make_result(run, stages)
         for concern in concerns(result):

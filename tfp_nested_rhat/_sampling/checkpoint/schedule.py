@@ -33,12 +33,12 @@ class Checkpoints:
     def seed(self) -> np.ndarray | None:
         return None if self._saved is None else np.array(self._saved.header["seed"], np.int32)
 
-    def restore(self, fresh: Run, stages: Stages) -> Run:
+    def restore(self, fresh: Run, stages: Stages, starts_given: bool) -> Run:
         """The saved run if there is one and it is further on, after making sure that `fresh` is the same run."""
         saved, self._saved = self._saved, None
         if saved is None:
             return fresh
-        if difference := self._difference(saved, fresh, stages):
+        if difference := self._difference(saved, fresh, stages, starts_given):
             raise ValueError(
                 f"`checkpoint_dir` {str(self._folder.path)!r} holds another run: {difference}. Nothing was "
                 "overwritten. Repeat the original call, or use another folder."
@@ -48,7 +48,7 @@ class Checkpoints:
         self._last_number = saved.header["num_windows"]
         return version_1.to_run(saved, fresh.origin, stages) if _is_version_1(saved) else mapping.to_run(saved)
 
-    def _difference(self, saved: Saved, fresh: Run, stages: Stages) -> str | None:
+    def _difference(self, saved: Saved, fresh: Run, stages: Stages, starts_given: bool) -> str | None:
         """What shows that `saved` is of another run, if anything does."""
         ours = {"num_replicas": self._replicas.count, "seed": fresh.ensemble.seed.tolist()}
         # A result that is resumed may go on with other options.
@@ -66,6 +66,9 @@ class Checkpoints:
         for origin in origins:
             if difference := stages.difference(layout, origin):
                 return difference + (_CORRECTED if _is_version_1(saved) else "")
+        if _is_version_1(saved) and not starts_given:
+            # Another release may draw other default starts from the same seed.
+            return None
         old, new = origins[0].points, fresh.origin.points
         return None if old.shape == new.shape and np.allclose(old, new, 1e-5, 1e-5) else "its `start_points` differ"
 
