@@ -6,6 +6,8 @@ import tensorflow as tf
 from helpers import SMALL, assert_means, normal_log_prob, wide_starts
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat._sampling.ensemble import Chains
+from tfp_nested_rhat._sampling.warmup import approach
 
 
 def stans_starts(size, seed=0):
@@ -55,3 +57,10 @@ def test_a_hopeless_run_gives_up_within_its_budget():
         result = nr.sample(lambda x: -(tf.reduce_sum(x, -1) ** 2), wide_starts(), seed=0, **SMALL)
     # The budget, and the few frozen steps of at most 1,000 gradients that follow it.
     assert result.num_gradient_evals < 10 * 2000 + 7 * 1000
+
+
+@pytest.mark.parametrize(("step_size", "pace", "is_over"), [(1e-9, 1.0, False), (1e-9, -1.0, True), (0.5, 1.0, True)])
+def test_chains_that_stand_still_have_not_arrived_while_their_tiny_steps_are_growing(step_size, pace, is_over):
+    chains = Chains.at(np.zeros([8, 2]), np.zeros(8), np.ones([8, 2]))
+    state = approach.Approaching(np.full(8, step_size), np.full(8, pace), np.full(8, 1.5), began_at=0)
+    assert approach.review(chains, chains, state)[1] == is_over

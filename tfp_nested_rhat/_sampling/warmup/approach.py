@@ -20,6 +20,8 @@ WINDOW = 4
 _LENGTH, _MAX_LENGTH = 1.5, 10.0
 # The most leapfrog steps in a quarter turn, and in a trajectory that is stretched.
 _MAX_COUNT, _MAX_STRETCH = 4, 8
+# The share of a quarter turn below which a step is far too short.
+_SHORT = 0.05
 # A mode this many e-folds wider than another, in every direction, is taken to be beyond belief.
 _MAX_LOG_WIDTH_RATIO = 7
 
@@ -100,11 +102,13 @@ def review(before: Chains, after: Chains, state: Approaching) -> tuple[Approachi
     gain, deficit = after.log_prob - before.log_prob, _deficit(after)
     rising = best - np.nanmax(before.log_prob) > usual or gain[deficit <= 0].mean() > usual / 2
     closing = np.mean((deficit > 0) & (gain > np.maximum(deficit / 4, usual))) > np.mean(deficit > 0) / 4
+    # A front whose steps are far too short, and all growing, has not stopped. It has yet to start.
+    starting = np.mean(((state.pace > 0) & (state.step_size < _SHORT * state.length))[deficit <= 0]) > 0.75
     lag, earlier_lag = (np.nanmean(np.log1p(np.maximum(best - x.log_prob, 0) / usual)) for x in (after, before))
     stretch = (
         min(2 * state.stretch, _MAX_STRETCH) if earlier_lag - lag < math.log(2) / 2 else max(state.stretch // 2, 1)
     )
-    return state._replace(stretch=stretch), not (rising or closing)
+    return state._replace(stretch=stretch), not (rising or closing or starting)
 
 
 def leaders(chains: Chains, superchain: np.ndarray) -> np.ndarray:
