@@ -13,8 +13,8 @@ import tfp_nested_rhat as nr
 
 # Seeds for each model: more where there are few quantities, and fewer where a run is slow.
 SEEDS = {
-    posteriordb: dict.fromkeys(posteriordb.ALL, 20) | {"diamonds": 4, "gp_pois_regr": 3},
-    everyday: {"logistic": 15, "logistic_float32": 15, "varying_slopes": 3},
+    posteriordb: dict.fromkeys(posteriordb.ALL, 20) | {"diamonds": 4, "gp_pois_regr": 5},
+    everyday: {"logistic": 15, "logistic_float32": 15, "varying_slopes": 5},
     models: {
         "ill_conditioned_gaussian": 6,
         "vague_prior": 30,
