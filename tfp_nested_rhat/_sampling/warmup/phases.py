@@ -121,7 +121,7 @@ class Warmup:
         if comparison.drifted or self._step_size(run.ensemble) < phase.step_size / 2:
             return run._replace(phase=self._mixing(run.ensemble))
         # The memory that was too small to measure falls several times over in half as long again, the draw included.
-        # Stiff tails, which divergences reveal, hold too few chains to show in it and fill last, so they get twice that.
+        # Stiff tails, which divergences reveal, hold too few chains to show in it and fill last. They get twice that.
         stiff = any(check.num_divergences for check in run.history if check.num_steps > phase.anchor.num_steps)
         num_steps = math.ceil((run.ensemble.num_steps - phase.anchor.num_steps) / (1 if stiff else 2)) - 1
         return run._replace(phase=Holding(min(num_steps, run.steps_left))).noting(
