@@ -13,8 +13,9 @@ NEWEST_PYTHON ?= $(shell for p in python3.13 python3.12 $$HOME/.pyenv/versions/3
 
 .PHONY: demo test test-slow test-newest lint environments notebooks check-install
 
+# TensorFlow writes notes on its start-up before any setting can stop it. They are shown only if the demo fails.
 demo: $(VENV)/.installed
-	$(BIN)/python examples/demo.py
+	@$(BIN)/python examples/demo.py 2>$(VENV)/demo.log || { cat $(VENV)/demo.log >&2; exit 1; }
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python $(PYTEST) -m "not slow and not newest"

@@ -79,8 +79,7 @@ from tensorflow_probability.substrates import jax as tfp
 
 from tfp_nested_rhat import jax as nr
 
-# This TensorFlow is too old to read what this JAX writes.
-result = nr.sample(tfp.distributions.Gamma(2.0, 1.0), seed=0, num_subchains=32, jit_compile=False).require_converged()
+result = nr.sample(tfp.distributions.Gamma(2.0, 1.0), seed=0, num_subchains=32).require_converged()
 assert jax.jit(lambda x: nr.nested_rhat(x, 16))(result.draws) < 1.1
 assert nr.nested_rstar(result.draws, 16, seed=0).p_value > 1e-3
 nr.plots.warmup(result)

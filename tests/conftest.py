@@ -5,6 +5,8 @@ import hypothesis
 import pytest
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+# TensorFlow counts its memory on a CPU only with oneDNN, which some processors have off by default.
+os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
@@ -18,3 +20,9 @@ def outside_data():
         message = f"TFP_NESTED_RHAT_DATA is {folder!r}, and names no folder. See docs/contributing.md."
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(message)
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="module", params=["tensorflow", "jax", "numpy"])
+def engine(request):
+    """For `helpers.sampler_on`."""
+    return request.param

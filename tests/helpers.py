@@ -5,9 +5,12 @@ import os
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy import stats
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._tfp import substrates
@@ -107,6 +110,27 @@ def normal_log_prob(x):
     return -0.5 * tf.reduce_sum(x**2, axis=-1)
 
 
+def sampler_on(engine, log_prob, **options):
+    """A sampler for `log_prob(xp, x)`, which may take keywords. The model for NumPy gets its gradient from JAX."""
+    from tfp_nested_rhat import jax as jax_door
+
+    xp = tf.experimental.numpy if engine == "tensorflow" else jnp
+
+    def model(x, **data):
+        return log_prob(xp, x, **data)
+
+    @jax.jit
+    def value_and_gradient(x, **data):
+        return model(x, **data), jax.grad(lambda x: model(x, **data).sum())(x)
+
+    door = jax_door if engine == "jax" else nr
+    return door.Sampler(nr.from_numpy(value_and_gradient) if engine == "numpy" else model, **options)
+
+
+def standard_normal(xp, x):
+    return -0.5 * xp.sum(x * x, axis=-1)
+
+
 def wide_starts(seed=0):
     return np.random.default_rng(seed).normal(2, 5, size=(8, 3)).astype(np.float32)
 
@@ -117,3 +141,9 @@ def assert_means(result, mean, stddev):
     parts = tf.nest.flatten(result.draws)
     found = np.concatenate([np.asarray(part, np.float64).mean(axis=(0, 1)).ravel() for part in parts])
     assert np.all(abs(found - mean) < 4.5 * np.asarray(stddev) / parts[0].shape[1] ** 0.5)
+
+
+def assert_shares(events, chances):
+    """Each column of `[independent draws, ...]` events is as frequent as its chance, at the level of 4.5 sigma."""
+    counts, binomial = np.sum(events, axis=0), stats.binom(len(events), chances)
+    assert np.all(np.minimum(binomial.cdf(counts), binomial.sf(counts - 1)) > stats.norm.sf(4.5)), counts / len(events)

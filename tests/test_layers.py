@@ -7,8 +7,10 @@ from pathlib import Path
 import tfp_nested_rhat
 
 ROOT = Path(tfp_nested_rhat.__file__).parent
-LAYERS = """_backends _base _draws _statistic _verdict _api _results _tfp _tensorflow _sampling _jax
-    theory plots targets jax __init__""".split()  # noqa: SIM905
+LAYERS = """_backends _base _draws _statistic _verdict _api _results _tfp _tensorflow _engines _models
+    _sampling _jax theory plots targets jax __init__""".split()  # noqa: SIM905
+SAMPLING = """__init__ ensemble geometry density kernel scales warmup run judging phases outcome checkpoint progress
+    sampler""".split()  # noqa: SIM905
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
 
@@ -45,13 +47,16 @@ def test_no_cycles():
     assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(MODULES)
 
 
-def test_the_core_imports_a_framework_only_in_its_backend():
-    def frameworks(module):
-        return {name.split(".")[0] for name in imports(MODULES[module])} & {
-            "jax",
-            "tensorflow",
-            "tensorflow_probability",
-        }
+def test_no_part_of_the_sampler_imports_a_later_one():
+    place = {module: SAMPLING.index(module.split(".")[1]) for module in MODULES if module.startswith("_sampling.")}
+    assert "_sampling.kernel.hmc" in GRAPH["_sampling.kernel.transition"]
+    assert [(a, b) for a in place for b in GRAPH[a] if place.get(b, 0) > place[a]] == []
 
-    found = {module for module in MODULES if 0 < layer(module) <= LAYERS.index("_tfp") and frameworks(module)}
-    assert found == {"_tfp.substrates"}
+
+def test_only_backends_engines_and_front_doors_import_a_framework():
+    def is_framework(name):
+        return name.split(".")[0] in ("jax", "tensorflow", "tensorflow_probability")
+
+    found = {module for module, path in MODULES.items() if any(map(is_framework, imports(path)))}
+    homes = "_backends.", "_engines.jax", "_engines.tensorflow.", "_tensorflow.", "_jax.", "targets."
+    assert {module for module in found if not module.startswith(homes)} == {"_tfp.substrates"}

@@ -12,6 +12,10 @@ if TYPE_CHECKING:
     from tfp_nested_rhat import plots as plots
     from tfp_nested_rhat import targets as targets
     from tfp_nested_rhat import theory as theory
+    from tfp_nested_rhat._models.numpy_function import from_numpy
+    from tfp_nested_rhat._models.numpyro import from_numpyro
+    from tfp_nested_rhat._models.pymc import from_pymc
+    from tfp_nested_rhat._models.stan.model import from_stan
     from tfp_nested_rhat._results.result import ConvergenceWarning, Result
     from tfp_nested_rhat._sampling.sampler import Sampler, sample
     from tfp_nested_rhat._statistic.rhat import nested_rhat_threshold
@@ -43,6 +47,10 @@ __all__ = [
     "chees_hmc",
     "cluster_superchains",
     "diagnose",
+    "from_numpy",
+    "from_numpyro",
+    "from_pymc",
+    "from_stan",
     "init_superchains",
     "local_nested_rhat",
     "multivariate_nested_rhat",

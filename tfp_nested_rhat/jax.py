@@ -1,6 +1,6 @@
 """Nested R-hat for JAX: `from tfp_nested_rhat import jax as nr` has the names and arguments of the TensorFlow API.
 
-Only `sample`, `Sampler`, `chees_hmc` and `tensorboard_callback` import TensorFlow or TFP.
+Only `tensorboard_callback`, a `kernel` of TFP and a checkpoint of version 1 import TensorFlow.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -24,6 +24,10 @@ if TYPE_CHECKING:
     )
     from tfp_nested_rhat._jax.reducer import NestedRhatReducer
     from tfp_nested_rhat._jax.sampler import Sampler, sample
+    from tfp_nested_rhat._models.numpy_function import from_numpy
+    from tfp_nested_rhat._models.numpyro import from_numpyro
+    from tfp_nested_rhat._models.pymc import from_pymc
+    from tfp_nested_rhat._models.stan.model import from_stan
     from tfp_nested_rhat._results.result import ConvergenceWarning, Result
     from tfp_nested_rhat._statistic.rhat import nested_rhat_threshold
     from tfp_nested_rhat._tensorflow.tensorboard import tensorboard_callback
@@ -43,6 +47,10 @@ __all__ = [
     "chees_hmc",
     "cluster_superchains",
     "diagnose",
+    "from_numpy",
+    "from_numpyro",
+    "from_pymc",
+    "from_stan",
     "init_superchains",
     "local_nested_rhat",
     "multivariate_nested_rhat",

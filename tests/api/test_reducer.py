@@ -96,6 +96,7 @@ def test_sample_fold_with_a_state_of_several_parts():
         assert_same_rhat(found, oracle(part, K))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thinning", [0, 2])
 def test_sample_snaper_hmc(thinning):
     @tf.function

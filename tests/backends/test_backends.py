@@ -58,6 +58,7 @@ def test_eager_tensors_on_an_accelerator(monkeypatch):
     assert_same_tensors(everything(tf.constant(DRAWS)), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_results_land_on_the_callers_device():
     printed = python("""
 import tensorflow as tf

@@ -156,7 +156,7 @@ class OtherTable:
         (pd.concat([GROUPED, GROUPED]), {}, "more than one row for draw 0"),
         (GROUPED.melt(["superchain", "chain", "draw"]), {}, "pivot a long table"),
         (GROUPED.assign(chain=np.where(CHAIN == 1, np.nan, CHAIN)), {}, "no chain label in row 1"),
-        (GROUPED.assign(chain__=0), {}, "'chain' and 'chain__', which differ"),
+        (GROUPED.assign(chain__=0), {}, "'chain__' and 'chain', which differ"),
         (GROUPED.assign(note="good"), {}, "column 'note' .* 'good'"),
         (GROUPED.rename(columns={"b": "a"}), {}, "two columns named 'a'"),
         (GROUPED.drop(columns=["a", "b"]), {}, "only labels"),

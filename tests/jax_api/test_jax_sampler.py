@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import tensorflow as tf
 import tensorflow_probability
-from helpers import SMALL, assert_means, normal_log_prob, wide_starts
+from helpers import SMALL, assert_means, normal_log_prob, python, wide_starts
 
 import tfp_nested_rhat
 from tfp_nested_rhat import jax as nr
-from tfp_nested_rhat._jax import bridge
+from tfp_nested_rhat._engines.jax import x64
 
 pytestmark = pytest.mark.newest
 
@@ -53,21 +52,13 @@ def test_a_pytree_with_a_clean_log(caplog, capfd, tmp_path):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_factorization_in_float64():
-    """On a CPU, JAX leaves these to LAPACK, which TensorFlow's XLA cannot call."""
-
     def one(x):
         return log_prob(x) + jnp.log(jnp.linalg.cholesky(jnp.diag(jnp.exp(2 * x)))[0, 0])
 
-    with bridge._x64(True):
+    with x64(True):
         result = nr.sample(jax.vmap(one), np.float64(wide_starts()), seed=0, **SMALL)
     assert result.draws.dtype == np.float64
     assert_means(result, [1, 0, 0], 1)
-
-
-def test_many_rows_are_taken_in_blocks():
-    sizes, rows = [], np.zeros(10**6, np.float32)
-    sampler = nr.Sampler(lambda x: sizes.append(len(x)) or log_prob(x - rows), **SMALL)
-    assert sampler._build(jnp.asarray(wide_starts()[:, :1])).target.density.first.size == sizes[-1] < 64
 
 
 def test_the_papers_kernel():
@@ -92,14 +83,101 @@ def test_bad_input(door, model, message):
         door.sample(model, wide_starts(), **SMALL)
 
 
-def test_a_tensorflow_that_cannot_read_this_jax(monkeypatch):
-    def convert(*_, **__):
-        raise tf.errors.InvalidArgumentError(None, None, "Cannot deserialize computation")
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "compiled by the user"])
+def test_new_data_are_used(wrap):
+    y = np.zeros(3, np.float32)
+    sampler = nr.Sampler(wrap(jax.vmap(lambda x: log_prob(x - y))), **SMALL)
+    assert_means(sampler.run(wide_starts(), seed=0), 0, 1)
+    y = y + 5
+    assert_means(sampler.run(wide_starts(), seed=0), 5, 1)
 
-    monkeypatch.setattr("jax.experimental.jax2tf.convert", convert)
-    monkeypatch.setattr(bridge, "_jax2tf", bridge._jax2tf.__wrapped__)
-    with pytest.raises(
-        ImportError, match=r"cannot hand a function to TensorFlow.*Cannot deserialize.*jit_compile=False"
-    ):
-        nr.sample(log_prob, wide_starts(), **SMALL)
-    assert_means(nr.sample(log_prob, wide_starts(), seed=0, jit_compile=False, **SMALL), 0, 1)
+
+def test_an_index_out_of_range_is_found_in_the_gradient():
+    group = np.repeat([1, 2, 3], 20)
+    model = jax.vmap(lambda effect: log_prob(effect) + log_prob(2.0 * group - effect[group]))
+    with pytest.warns(nr.ConvergenceWarning, match=r"gradient disagrees .* in x\[2\]\."):
+        nr.sample(model, wide_starts(), seed=0, max_warmup_steps=40, **SMALL)
+
+
+def test_an_error_in_the_users_function_reaches_them_as_itself():
+    with pytest.raises(TypeError, match="incompatible shapes"):
+        nr.sample(jax.vmap(lambda x: log_prob(x[0] * jnp.ones(256) - jnp.ones(255))), wide_starts(), **SMALL)
+
+
+def with_a_loop(x):
+    """Far from 2 it would never end, because of rounding."""
+    return log_prob(jax.lax.while_loop(lambda r: abs(r - (x - 2)).max() > 1e-4, lambda r: (r + x - 2) / 2, 0 * x))
+
+
+def with_a_callback(x):
+    return log_prob(jax.pure_callback(lambda x: np.asarray(x) - 2, x, x))
+
+
+@pytest.mark.parametrize("model", [with_a_loop, with_a_callback])
+def test_a_density_without_a_gradient(model):
+    def walk(target_log_prob_fn, num_adaptation_steps):
+        return tensorflow_probability.mcmc.RandomWalkMetropolis(target_log_prob_fn)
+
+    assert_means(nr.sample(model, wide_starts(), seed=0, kernel=walk, **SMALL), 2, 1)
+    with pytest.raises(ValueError, match=r"has no gradient \(.*a `kernel` that needs no gradient"):
+        nr.sample(model, wide_starts(), **SMALL)
+
+
+def test_keys_of_four_words():
+    sampler = nr.Sampler(log_prob, **SMALL)
+    first, again, other = (sampler.run(wide_starts(), seed=jax.random.key(i, impl="rbg")).draws for i in (1, 1, 2))
+    np.testing.assert_array_equal(first, again)
+    assert not np.any(first == other)
+
+
+def test_an_argument_that_is_named_like_its_only_part():
+    assert_means(nr.sample(lambda z: log_prob(z["z"] - 1), {"z": wide_starts()}, seed=0, **SMALL), 1, 1)
+
+
+def test_a_whole_fit_never_imports_tensorflow(tmp_path):
+    code = """
+import sys, numpy as np
+from tfp_nested_rhat import jax as nr
+for _ in range(2):
+    starts = np.linspace(-5, 5, 16, dtype="float32")
+    result = nr.sample(lambda x: -x**2 / 2, starts, seed=0, checkpoint_dir=sys.argv[1])
+result.summary(), str(result), result.to_arviz().to_netcdf(sys.argv[1] + "/fit.nc")
+print(result.converged, "tensorflow" in sys.modules)
+"""
+    assert python(code, tmp_path) == "True False\n"
+
+
+def test_labels_and_sampling_under_a_mesh():
+    code = """
+import jax, numpy as np
+from tfp_nested_rhat import jax as nr
+jax.config.update("jax_num_cpu_devices", 2)
+draws, ids = np.random.default_rng(0).normal(size=(5, 32)).astype("float32"), np.arange(32) // 8
+expected = nr.nested_rhat(draws, 4).item()
+with jax.set_mesh(mesh := jax.make_mesh([2], ["chains"], (jax.sharding.AxisType.Explicit,))):
+    found = nr.nested_rhat(jax.device_put(draws, jax.P(None, "chains")), superchain_ids=jax.numpy.asarray(ids))
+    result = nr.sample(lambda x: -x**2 / 2, np.linspace(-5, 5, 16, dtype="float32"), seed=0, strategy=mesh)
+print(np.isclose(found.item() - 1, expected - 1, rtol=1e-3), result.converged)
+"""
+    assert python(code) == "True True\n"
+
+
+def test_new_data_in_the_body_of_a_loop_are_used():
+    y = np.zeros(3, np.float32)
+
+    def body(x, _):
+        return x - y, None
+
+    sampler = nr.Sampler(lambda x: log_prob(jax.lax.scan(body, x, length=1)[0]), **SMALL)
+    assert_means(sampler.run(wide_starts(), seed=0), 0, 1)
+    y = y + 5
+    assert_means(sampler.run(wide_starts(), seed=0), 5, 1)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "y", "message"),
+    [(jax.jit, [5 * 10**9] * 3, "5000000000 in y, which int32"), (jax.vmap, [1.0] * 3, "but not its `data`")],
+)
+def test_bad_data(wrap, y, message):
+    with pytest.raises(ValueError, match=message):
+        nr.sample(wrap(lambda x, y: log_prob(x - y)), wide_starts(), data={"y": y}, **SMALL)

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SMALL, assert_means, assert_same_rhat, oracle, tfp_on_jax, wide_starts
+from helpers import SMALL, assert_means, assert_same_rhat, assert_shares, oracle, python, tfp_on_jax, wide_starts
 from scipy import stats
+from units import check_units, regression, waiting_times
 
 import tfp_nested_rhat
 from tfp_nested_rhat import jax as nr
-from tfp_nested_rhat._jax.bridge import Jax
-from tfp_nested_rhat._sampling.model.coordinates import Coordinates
-from tfp_nested_rhat._sampling.model.reading import Model
+from tfp_nested_rhat._engines.jax import x64
+from tfp_nested_rhat._models.coordinates import Coordinates
+from tfp_nested_rhat._models.reading import read_model
 
 pytestmark = pytest.mark.newest
 
@@ -82,13 +83,13 @@ MENDED = {
 @pytest.mark.parametrize("name", MENDED)
 def test_the_density_is_that_of_the_draws(name):
     """E[f(z) d log p(z) + f'(z)] is 0 only if the density, Jacobian included, is that of the draws z."""
-    model = Model(MENDED[name](), None, Jax())
+    model = read_model(MENDED[name](), None, "jax")
     coordinates = Coordinates(model, None)
 
     @jax.jit
     def draws_and_gradient():
         z = coordinates.unconstrain(model.draw_prior(4000, [0, 1]))
-        return z, jax.grad(lambda z: coordinates._log_prob(z.reshape(-1, *coordinates._free.shape[1:])).sum())(z)
+        return z, coordinates.value_and_gradient(z)[1]
 
     z, gradient = map(np.asarray, draws_and_gradient())
     scale = stats.iqr(z, axis=0)
@@ -109,3 +110,42 @@ def test_the_density_is_that_of_the_draws(name):
 def test_bad_input(door, model, options, message):
     with pytest.raises(ValueError, match=message):
         door.sample(model, **options, **SMALL)
+
+
+@pytest.mark.parametrize(("make", "dtype"), [(regression, np.float32), (waiting_times, np.float64)])
+def test_a_fit_does_not_depend_on_units(make, dtype):
+    with x64(dtype == np.float64):
+        check_units(nr, tfd, make, dtype)
+
+
+def test_predictions_have_fresh_noise_and_masked_rows_are_no_observations():
+    def model(seen):
+        parts = {
+            "mu": tfd.Normal(0.0, 1.0),
+            "y": lambda mu: tfd.Masked(tfd.Normal(mu * jnp.ones(len(seen)), 1.0), seen),
+        }
+        return tfd.JointDistributionNamedAutoBatched(parts)
+
+    result = nr.sample(model(np.arange(4) < 3).experimental_pin(y=jnp.float32([1, 2, 1, 9])), seed=0, **SMALL)
+    y, levels = result.predict(model(np.arange(2) < 1), seed=jax.random.key(0))["y"], np.array([0.05, 0.5, 0.95])
+    assert isinstance(y, jax.Array)
+    assert_shares(stats.norm(1, 1.25**0.5).cdf(y[0])[..., None] < levels, levels)
+    assert result.to_arviz(log_likelihood=True)["log_likelihood"]["y"].shape == (256, 1, 3)
+
+
+def test_a_pinned_model_is_refitted_without_tensorflow():
+    code = """
+import sys, numpy as np
+sys.modules["tensorflow"] = None  # TFP itself imports it where it can.
+from tensorflow_probability.substrates.jax import distributions as tfd
+from tfp_nested_rhat import jax as nr
+@tfd.JointDistributionCoroutineAutoBatched
+def joint():
+    yield tfd.Sample(tfd.Poisson((yield tfd.Gamma(2.0, 1.0, name="rate"))), 4, name="counts")
+sampler = nr.Sampler(joint.experimental_pin(counts=np.ones(4, "float32")))
+sampler.run(seed=0)
+result = sampler.run(seed=0, data={"counts": [9, 9, 10, 10]})
+data = result.to_arviz(log_likelihood=True, posterior_predictive=True)
+print(abs(result.draws.rate.mean() - 8) < 4.5 * (40 / 25 / 2048) ** 0.5)
+"""
+    assert python(code) == "True\n"

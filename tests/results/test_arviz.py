@@ -101,6 +101,7 @@ def test_the_labels_of_other_libraries_are_printed_and_leave_rows_numbered(resul
     assert list(nr.diagnose(foreign, 8).to_pandas().index) == ["mu[0]", "mu[1]"]
 
 
+@pytest.mark.slow
 def test_another_process_reads_netcdf_and_a_pickle(result, data, tmp_path):
     data.to_netcdf(tmp_path / "fit.nc")
     (tmp_path / "fit.pickle").write_bytes(pickle.dumps(result))

@@ -97,6 +97,7 @@ def test_history_reaches_tensorboard(logged):
     assert found == pytest.approx({check.num_steps: check.max_rhat for check in result.history})
 
 
+@pytest.mark.slow
 def test_saved_model_runs_without_this_package(tmp_path):
     @tf.function(input_signature=[tf.TensorSpec([8, 3]), tf.TensorSpec([], tf.int32)])
     def fit(start_points, num_steps):
@@ -147,6 +148,7 @@ def test_refitting_on_new_data_does_not_retrace():
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_importing_asks_for_no_extra():
     """TensorFlow loads some extras by itself, so this watches what the package asks for, and not what is loaded."""
     code = """

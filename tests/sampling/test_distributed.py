@@ -12,12 +12,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import assert_same_rhat, disagreeing_draws, fold, oracle
+from helpers import assert_same_rhat, assert_shares, disagreeing_draws, fold, oracle
 from scipy import stats
 
 import tfp_nested_rhat as nr
 
 WORKER = Path(__file__).with_name("worker.py")
+MESH_WORKER = WORKER.with_name("mesh_worker.py")
 EXAMPLE = WORKER.parents[2] / "examples" / "multi_worker.py"
 
 
@@ -57,6 +58,10 @@ def assert_is_one_run(out):
     assert_same_rhat(out["rhat"], oracle(out["draws"], 8), rtol=1e-3)
     assert not np.ptp(out["step_size"], axis=1).any()
     assert abs(np.corrcoef(out["draws"][:, :128].ravel(), out["draws"][:, 128:].ravel())[0, 1]) < 0.1
+
+
+def assert_is_one_run_of_tensorflow(out):
+    assert_is_one_run(out)
     assert_same_rhat(out["merged_rhat"], oracle(out["own_draws"], 8), rtol=1e-4)
     assert "`num_superchains=9` cannot be shared equally by the 2 replicas" in str(out["error"])
 
@@ -71,7 +76,7 @@ def test_two_logical_devices(tmp_path):
     done = run_alone("mirrored", tmp_path)
     assert done.returncode == 0, done.stderr[-3000:]
     out = np.load(tmp_path / "out_0.npz")
-    assert_is_one_run(out)
+    assert_is_one_run_of_tensorflow(out)
     assert stats.kstest(out["z"].ravel(), "norm").pvalue > 1e-4
     assert stats.kstest(out["first_p"], "uniform").pvalue > 1e-4
 
@@ -90,7 +95,44 @@ def test_two_workers_of_which_one_is_killed(tmp_path):
             finish(worker)
     first, second = (np.load(tmp_path / f"out_{i}.npz") for i in range(2))
     np.testing.assert_array_equal(first["draws"], second["draws"])
-    assert_is_one_run(second)
+    assert_is_one_run_of_tensorflow(second)
+    assert_resumed_bit_for_bit(first)
+
+
+def assert_is_one_run_of_jax(out):
+    assert_is_one_run(out)
+    assert not out["has_tensorflow"]
+    assert_shares(out["is_in_second_mode"], 1 / (1 + np.exp(-1)))
+    # Between checks, chains are on both devices, and each of the 200 last steps of tuning exchanges six sums.
+    assert len(set(out["places"]) - {"cpu"}) == 2
+    assert np.sum(out["sizes"] == 6) >= 200
+    assert np.sum(out["sizes"] > 6) < 100
+
+
+@pytest.mark.slow
+def test_a_mesh_of_two_devices(tmp_path):
+    done = subprocess.run([sys.executable, MESH_WORKER, tmp_path], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert_is_one_run_of_jax(np.load(tmp_path / "out_0.npz"))
+
+
+@pytest.mark.slow
+def test_a_mesh_of_two_processes_of_which_one_is_killed(tmp_path):
+    def commands(*kill_at):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            command = MESH_WORKER, tmp_path, f"127.0.0.1:{free.getsockname()[1]}"
+        return (*command, "0"), (*command, "1", *kill_at)
+
+    with two_workers(*commands("3")) as (survivor, victim):
+        victim.communicate(timeout=300)
+        assert victim.returncode == -signal.SIGKILL
+        assert any("ConnectionError: Another worker failed" in line for line in survivor.stdout)
+    with two_workers(*commands()) as workers:
+        for worker in workers:
+            finish(worker)
+    first, second = (np.load(tmp_path / f"out_{i}.npz") for i in range(2))
+    np.testing.assert_array_equal(first["draws"], second["draws"])
+    assert_is_one_run_of_jax(second)
     assert_resumed_bit_for_bit(first)
 
 

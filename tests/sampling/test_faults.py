@@ -8,8 +8,9 @@ from helpers import SMALL, assert_means, normal_log_prob, wide_starts
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat import Status
-from tfp_nested_rhat._sampling import machine
-from tfp_nested_rhat._sampling.density.xla import Compiled
+from tfp_nested_rhat._engines import machine
+from tfp_nested_rhat._engines.tensorflow.engine import TensorFlow
+from tfp_nested_rhat._engines.tensorflow.programs import Program, concrete
 
 tfd = tfp.distributions
 
@@ -120,11 +121,13 @@ def test_control_flow_keeps_xla(log_prob):
 
 @pytest.mark.filterwarnings("error:XLA could not")
 def test_running_out_of_memory_is_not_blamed_on_xla():
+    seed = np.zeros(2, np.int32)
+
     def build(jit_compile):
-        return tf.function(lambda x: tf.random.stateless_normal([2**24, 2**24], x), jit_compile=jit_compile)
+        return concrete(lambda x: [tf.random.stateless_normal([2**24, 2**24], x)], seed, jit_compile=jit_compile)
 
     with pytest.raises(MemoryError, match="fewer `num_subchains`"):
-        Compiled(build, jit_compile=True)(tf.constant([0, 0]))
+        Program(build, jit_compile=True)(seed)
 
 
 def test_products_keep_their_precision_during_a_run_only():
@@ -142,7 +145,7 @@ def test_products_keep_their_precision_during_a_run_only():
 
 def test_products_that_are_rounded_anyway_warn(monkeypatch):
     matmul = tf.matmul
-    assert not machine.rounds_products()
+    assert not TensorFlow().rounds_products()
     monkeypatch.setattr(tf, "matmul", lambda a, b, **options: matmul(np.float32(np.float16(a)), b, **options))
     with (
         pytest.warns(nr.ConvergenceWarning, match="rounded to fewer bits"),

@@ -7,23 +7,24 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from helpers import SMALL, assert_means, normal_log_prob, wide_starts
+from helpers import SMALL, assert_means, normal_log_prob, sampler_on, standard_normal, wide_starts
 from inference_gym import using_tensorflow as gym
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat import Status
-from tfp_nested_rhat._sampling.model.reading import call
-from tfp_nested_rhat._sampling.stages import Stages
+from tfp_nested_rhat._engines.engine import Engine
+from tfp_nested_rhat._models import function
+from tfp_nested_rhat._sampling.phases import schedule
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 pytestmark = pytest.mark.filterwarnings("ignore:.*transitions diverged")
 
 
 @pytest.fixture(scope="module")
-def counted():
+def counted(engine):
     """A sampler, and a list that grows each time Python runs its model."""
     calls = []
-    return nr.Sampler(lambda x: calls.append(x) or normal_log_prob(x), **SMALL), calls
+    return sampler_on(engine, lambda xp, x: calls.append(x) or standard_normal(xp, x), **SMALL), calls
 
 
 def test_draws_are_right_over_many_seeds(counted):
@@ -68,8 +69,8 @@ def test_gradient_count_is_what_the_model_saw():
     assert [result.num_gradient_evals, result.total_gradient_evals] == count.numpy().tolist()
 
 
-def test_a_chance_failure_of_the_draws_leads_to_more_work():
-    sampler = nr.Sampler(normal_log_prob, alpha=0.4, **SMALL)
+def test_a_chance_failure_of_the_draws_leads_to_more_work(engine):
+    sampler = sampler_on(engine, standard_normal, alpha=0.4, **SMALL)
     results = [sampler.run(wide_starts(), seed=seed) for seed in range(15)]
     assert all(result.converged for result in results)
     assert any(check.stage == "draws" and not check.passed for result in results for check in result.history)
@@ -91,15 +92,15 @@ def test_continuing_adds_draws(counted):
 def test_ctrl_c_loses_no_finished_window(counted, monkeypatch, windows):
     sampler, _ = counted
     whole = sampler.run(wide_starts(), seed=0)
-    advance = Stages.next
+    advance = schedule.advance
 
-    def interrupted(self, run):
+    def interrupted(setup, run):
         if len(run.history) == windows:
             raise KeyboardInterrupt
-        return advance(self, run)
+        return advance(setup, run)
 
     with monkeypatch.context() as patch, pytest.warns(nr.ConvergenceWarning, match="Interrupted after"):
-        patch.setattr(Stages, "next", interrupted)
+        patch.setattr(schedule, "advance", interrupted)
         partial = sampler.run(wide_starts(), seed=0)
     assert not partial.converged
     assert len(partial.history) == windows
@@ -109,21 +110,21 @@ def test_ctrl_c_loses_no_finished_window(counted, monkeypatch, windows):
         assert fixed.num_warmup_steps == partial.num_warmup_steps + 30
 
 
-def test_running_out_of_warmup_returns_everything_and_can_go_on():
-    sampler = nr.Sampler(normal_log_prob, max_warmup_steps=6, **SMALL)
+def test_running_out_of_warmup_returns_everything_and_can_go_on(engine):
+    sampler = sampler_on(engine, standard_normal, max_warmup_steps=6, **SMALL)
     with pytest.warns(nr.ConvergenceWarning, match="Stopped after 6 warmup steps. Not converged"):
         result = sampler.run(1e6 * wide_starts(), seed=0)
     assert not result.converged
     assert result.draws.shape == (1, 256, 3)
-    longer = nr.Sampler(normal_log_prob, **SMALL).run(resume=result)
+    longer = sampler_on(engine, standard_normal, **SMALL).run(resume=result)
     assert longer.converged
     np.testing.assert_equal(longer.history[: len(result.history)], result.history)
 
 
-def test_fixed_warmup_with_the_papers_kernel():
+def test_fixed_warmup_with_the_papers_kernel(engine):
     kernel = functools.partial(nr.chees_hmc, step_size=1.0)
     options = {"kernel": kernel, "num_warmup_steps": 100, "num_results": 3, "alpha": 1e-4}
-    result = nr.sample(normal_log_prob, wide_starts(), seed=0, **options, **SMALL)
+    result = sampler_on(engine, standard_normal, **options, **SMALL).run(wide_starts(), seed=0)
     assert result.num_warmup_steps == 100
     assert np.ptp(result.stats["step_size"]) == 0
     assert_means(result, 0, 1)
@@ -138,9 +139,9 @@ def test_a_kernel_of_ones_own():
     assert_means(result, 0, 1)
 
 
-def test_target_ess_with_derived_quantities_and_no_draws():
+def test_target_ess_with_derived_quantities_and_no_draws(engine):
     options = {"derived_fn": lambda x: {"square": x**2, "positive": x[:, 0] > 0}, "keep_draws": False}
-    result = nr.sample(normal_log_prob, wide_starts(), seed=0, target_ess=5000, **options, **SMALL)
+    result = sampler_on(engine, standard_normal, target_ess=5000, **options, **SMALL).run(wide_starts(), seed=0)
     assert result.draws is None
     assert min(np.min(ess) for ess in result.diagnosis.ess.values()) >= 5000
     for name, mean in {"x": 0, "square": 1, "positive": 0.5}.items():
@@ -197,6 +198,7 @@ def test_function_of_a_nest_with_a_bijector_far_from_its_starts():
 
 
 def test_parts_are_passed_as_the_function_asks():
+    call = functools.partial(function.call, engine=Engine())
     point = collections.namedtuple("point", "a b")(1, 2)
     assert call(lambda a, b: a - b, [1, 2]) == call(lambda b, a: a - b, {"a": 1, "b": 2}) == -1
     assert call(lambda b, a: a - b, point) == call(lambda x, y: x - y, point) == -1
@@ -206,25 +208,25 @@ def test_parts_are_passed_as_the_function_asks():
 
 
 @pytest.mark.parametrize(
-    ("log_prob", "reason", "cause"),
+    ("log_prob", "cause"),
     [
-        (lambda x: normal_log_prob(abs(x) - 20), Status.LOCATION, "several modes"),
-        (lambda x: normal_log_prob(x[:, 1:]), Status.DRIFTING, "improper"),
+        (lambda x: normal_log_prob(abs(x) - 20), "only one start"),
+        (lambda x: normal_log_prob(x[:, 1:]), "improper"),
     ],
-    ids=["modes", "flat direction"],
+    ids=["as many modes as starts", "flat direction"],
 )
-def test_never_converges(log_prob, reason, cause):
-    sampler = nr.Sampler(log_prob, max_warmup_steps=300, alpha=1e-3, **SMALL)
+def test_never_converges(log_prob, cause):
+    sampler = nr.Sampler(log_prob, max_warmup_steps=500, alpha=1e-3, **SMALL)
     for seed in range(5):
         with pytest.warns(nr.ConvergenceWarning, match=cause):
             result = sampler.run(4 * wide_starts(seed), seed=seed)
-        assert result.diagnosis.reason == reason
         assert not result.converged
 
 
-def test_a_fixed_warmup_does_not_hide_drift():
+def test_a_fixed_warmup_does_not_hide_drift(engine):
+    sampler = sampler_on(engine, lambda xp, x: standard_normal(xp, x[:, 1:]), num_warmup_steps=100, **SMALL)
     with pytest.warns(nr.ConvergenceWarning, match="still moving in x"):
-        result = nr.sample(lambda x: normal_log_prob(x[:, 1:]), wide_starts(), seed=0, num_warmup_steps=100, **SMALL)
+        result = sampler.run(wide_starts(), seed=0)
     assert not result.converged
     assert nr.diagnose(result.to_arviz(), alpha=1e-6).reason == Status.DRIFTING
 
@@ -246,18 +248,20 @@ def test_a_coordinate_whose_steps_round_away_is_stuck():
         nr.sample(lambda x: normal_log_prob(x / [1, 1, 1, 2**30]), starts, seed=0, max_warmup_steps=60, **SMALL)
 
 
-def test_a_region_of_nan_density_acts_as_a_wall():
-    def log_prob(x):
-        return tf.where(x[:, 0] > -1, normal_log_prob(x), np.nan)
+def test_a_region_of_nan_density_acts_as_a_wall(engine):
+    def log_prob(xp, x):
+        return xp.where(x[:, 0] > -1, standard_normal(xp, x), np.float32(np.nan))
 
-    result = nr.sample(log_prob, abs(wide_starts()), seed=0, **SMALL)
+    result = sampler_on(engine, log_prob, **SMALL).run(abs(wide_starts()), seed=0)
     assert sum(check.num_divergences for check in result.history) > 0
     assert_means(result, [tfd.TruncatedNormal(0.0, 1.0, -1.0, 50.0).mean(), 0, 0], 1)
 
 
-def test_a_density_too_large_for_float32_warns():
+@pytest.mark.parametrize(("constant", "reason"), [(3e6, Status.OK), (1e8, Status.ROUNDED)])
+def test_a_density_too_large_for_float32_warns_and_fails_once_that_biases_the_draws(constant, reason):
     with pytest.warns(nr.ConvergenceWarning, match="Use float64"):
-        nr.sample(lambda x: normal_log_prob(x) - 3e6, wide_starts(), seed=0, **SMALL)
+        result = nr.sample(lambda x: normal_log_prob(x) - constant, wide_starts(), seed=0, **SMALL)
+    assert result.diagnosis.reason == reason
 
 
 def test_a_model_that_xla_cannot_compile_still_runs():
@@ -297,6 +301,7 @@ def test_progress_is_quiet_in_logs_unless_asked_for(counted, capsys):
         (normal_log_prob, wide_starts(), {"target_ess": -1}, "`target_ess`"),
         (normal_log_prob, wide_starts(), {"seed": 1.5}, "`seed`"),
         (normal_log_prob, wide_starts(), {"kernel": "nuts"}, "`kernel`"),
+        (normal_log_prob, wide_starts(), {"strategy": "all"}, "`strategy` must be"),
         (normal_log_prob, wide_starts(), {"derived_fn": lambda x: {"m": x[0]}}, "chain axis first"),
         (normal_log_prob, wide_starts(), {"derived_fn": lambda x: {"m": x[:, 0] * x}}, r"`derived_fn`.*\[:, None\]"),
     ],

@@ -1,5 +1,6 @@
 """JAX, for traces, gradients and other devices. `numpy_backend` documents each operation."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,8 +13,10 @@ from jax.numpy import (
     arange,
     asarray,
     concatenate,
+    exp,
     isfinite,
     isnan,
+    log,
     max,
     mean,
     median,
@@ -121,6 +124,12 @@ def assert_that(condition: jax.Array, message: str, values: Sequence[Any]) -> No
 
 def drops_assertions() -> bool:
     return True
+
+
+def without_mesh() -> contextlib.AbstractContextManager[Any]:
+    """Under a mesh that the user has set, nothing can be computed on one device."""
+    is_set = hasattr(jax, "set_mesh") and not jax.sharding.get_abstract_mesh().empty
+    return jax.set_mesh(None) if is_set else contextlib.nullcontext()
 
 
 def is_container(x: Any) -> bool:

@@ -12,6 +12,8 @@ import numpy as np
 from tfp_nested_rhat._backends import Array, backend_of
 from tfp_nested_rhat._base.nests import on_host
 
+WORKER_TIMEOUT = 600.0
+
 
 def check_count(value: Any, name: str, minimum: int, remedy: str = "") -> Any:
     """Returns `value` as an `int`, or as an int32 array if it is unknown at trace time."""
@@ -34,6 +36,19 @@ def check_amount(value: Any, name: str) -> float:
     if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
         raise ValueError(f"`{name}` must be a finite number that is not negative, but is {value!r}.")
     return float(value)
+
+
+def check_timeout(seconds: Any) -> float:
+    if not check_amount(seconds, "worker_timeout"):
+        raise ValueError("`worker_timeout` is 0, which would wait for ever. Pass a positive number of seconds.")
+    return float(seconds)
+
+
+def lost_worker(timeout: float) -> ConnectionError:
+    return ConnectionError(
+        f"Another worker failed, or did not answer in `worker_timeout={timeout:g}` seconds. Start all workers again; "
+        "with a `checkpoint_dir` they go on from their last common checkpoint."
+    )
 
 
 def check_tolerance(tolerance: Any) -> Array:
@@ -71,6 +86,9 @@ def read_seed(seed: Any) -> np.ndarray:
     array = np.asarray(sys.modules["jax"].random.key_data(seed) if is_key else seed)
     if isinstance(seed, int) or (array.shape == () and array.dtype.kind in "iu"):
         return np.array([int(seed) >> 32 & 0xFFFFFFFF, int(seed) & 0xFFFFFFFF], np.uint32).view(np.int32)
+    if array.shape == (4,) and array.dtype == np.uint32:
+        # Some kinds of JAX key have four words.
+        return np.random.SeedSequence(array).generate_state(2).view(np.int32)
     if array.shape != (2,) or array.dtype.kind not in "iu":
         raise ValueError(f"`seed` must be an integer, a pair of integers, a JAX key or None, but is {seed!r}.")
     return array.astype(np.int32)

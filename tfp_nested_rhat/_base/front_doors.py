@@ -13,6 +13,10 @@ _SHARED = {
     "NotConvergedError": "_verdict.diagnosis",
     "Result": "_results.result",
     "Status": "_verdict.status",
+    "from_numpy": "_models.numpy_function",
+    "from_numpyro": "_models.numpyro",
+    "from_pymc": "_models.pymc",
+    "from_stan": "_models.stan.model",
     "nested_rhat_threshold": "_statistic.rhat",
     "tensorboard_callback": "_tensorflow.tensorboard",
 }

@@ -92,6 +92,11 @@ def path_names(structure: Nest) -> list[str]:
 
 def by_name(structure: Nest) -> dict[str, Any]:
     names, parts = variable_names(structure), flatten(structure)
+    if len(set(names)) < len(names):
+        repeated = sorted({name for name in names if names.count(name) > 1})
+        raise ValueError(
+            f"The names {repeated} each stand for two variables, once keys are joined by dots. Rename one."
+        )
     return {names[i]: parts[i] for i in declared_order(structure)}
 
 

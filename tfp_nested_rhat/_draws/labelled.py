@@ -143,6 +143,11 @@ def grouping(parts: list[Any]) -> Labelled | None:
 
 def check_positions(x: Any) -> Any:
     """Returns the state `x`, unless its labels contradict "chains first, and each superchain's together"."""
+    if np.ma.is_masked(x):
+        raise ValueError(
+            f"A state is a masked array with {np.ma.count_masked(x):,} hidden values, which would be read as numbers. "
+            "Give every chain a value, or leave those chains out."
+        )
     problem = None
     if is_collection(x):
         problem = f"is a whole {type(x).__name__}"

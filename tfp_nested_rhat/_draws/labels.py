@@ -61,7 +61,7 @@ class Grid:
 def is_instance(x: Any, module: str, name: str) -> bool:
     """`isinstance` without importing `module`: whoever holds such an object has done that."""
     # `vars` skips the lazy attributes with which ArviZ 1.x warns of removed classes.
-    return module in sys.modules and isinstance(x, vars(sys.modules[module]).get(name, ()))
+    return sys.modules.get(module) is not None and isinstance(x, vars(sys.modules[module]).get(name, ()))
 
 
 def arrange(chain: np.ndarray, draw: np.ndarray, superchain: np.ndarray | None) -> Grid:

@@ -126,7 +126,7 @@ def order_by_superchain(superchain_ids: Any, num_chains: Any) -> tuple[Array, An
 
 def number_labels(superchain_ids: Any) -> np.ndarray:
     """Numbers the labels from 0, in order of first appearance."""
-    labels = np.asarray(superchain_ids, dtype=object).ravel().tolist()
+    labels = np.ma.asarray(superchain_ids, dtype=object).ravel().tolist()
     numbers: dict[Any, int] = {}
     for chain, label in enumerate(labels):
         if label is None or label != label:

@@ -1,7 +1,7 @@
 """Reading pandas tables that have a row for each draw of each chain."""
 
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,13 +20,15 @@ from tfp_nested_rhat._draws.labels import (
 _SPELLINGS = {
     SUPERCHAIN: (SUPERCHAIN, "superchain__", ".superchain"),
     SUBCHAIN: (SUBCHAIN,),
-    CHAIN: (CHAIN, "chain__", ".chain"),
-    DRAW: ("iter__", ".iteration", DRAW, "draw__", ".draw"),
+    CHAIN: ("chain__", ".chain", CHAIN),
+    DRAW: ("iter__", ".iteration", "draw__", ".draw", DRAW),
 }
 _ROLES = {spelling: role for role, spellings in _SPELLINGS.items() for spelling in spellings}
 # Stan keeps names that end in "__" for its sampler, but PyMC gives them to transformed parameters. The other is
 # what `read_csv` calls the row numbers that pandas and R write.
 _BOOKKEEPING = re.compile(r"(?!.+_(log|logodds|interval|simplex|ordered|circular|zerosum)__$).*__|Unnamed: 0")
+
+_Columns: TypeAlias = list[tuple[Any, Any]]
 
 
 def is_table(x: Any) -> bool:
@@ -53,11 +55,10 @@ def read_table(table: Any) -> Labelled | dict[str, Labelled]:
         table = table.melt(ignore_index=False).set_index(_level_names(table.columns), append=True).iloc[:, -1]
     columns = list(table.items()) if table.ndim == 2 else []
     levels = [(name, table.index.get_level_values(i)) for i, name in enumerate(table.index.names)]
-    chain, draw, superchain, subchain = (
-        _labels(role, levels + columns) for role in (CHAIN, DRAW, SUPERCHAIN, SUBCHAIN)
-    )
+    labels, columns = _split(levels, columns)
+    chain, draw, superchain, subchain = map(labels.get, (CHAIN, DRAW, SUPERCHAIN, SUBCHAIN))
     if chain is None or draw is None:
-        found = [name for name, _ in levels + columns if name is not None]
+        found = [name for name in (*table.index.names, *getattr(table, "columns", ())) if name is not None]
         missing = CHAIN if chain is None else DRAW
         raise ValueError(
             f"`chains_states` has a {type(table).__name__} with no column or index level that labels the {missing}, "
@@ -95,21 +96,46 @@ def _role(name: Any) -> str | None:
     return _ROLES.get(_spelling(name))
 
 
-def _labels(role: str, columns: list[tuple[Any, Any]]) -> np.ndarray | None:
-    found = [(name, x) for spelling in _SPELLINGS[role] for name, x in columns if _spelling(name) == spelling]
-    if not found:
-        return None
-    (name, labels), *others = found
-    for other_name, other in others if role != DRAW else ():
-        if not np.array_equal(labels.factorize()[0], other.factorize()[0]):
-            raise ValueError(
-                f"`chains_states` has the {role} labels {name!r} and {other_name!r}, which differ. Drop one."
-            )
-    return labels.to_numpy()
+def _split(levels: _Columns, columns: _Columns) -> tuple[dict[str, np.ndarray], _Columns]:
+    """The labels of each role, and the other columns. A model's variable may be named like a label, and is kept."""
+    labels: dict[str, np.ndarray] = {}
+    kept = {id(x) for name, x in columns if not _role(name)}
+    for role in (CHAIN, DRAW, SUPERCHAIN, SUBCHAIN):
+        found = [(name, x) for word in _SPELLINGS[role] for name, x in levels + columns if _spelling(name) == word]
+        for name, x in sorted(found, key=lambda pair: _has_fractions(pair[1])):
+            if _has_fractions(x) and (role in labels or role not in (CHAIN, DRAW)):
+                kept.add(id(x))
+            elif role not in labels:
+                first, first_labels, labels[role] = name, x, x.to_numpy()
+            elif role == DRAW:
+                kept.update([] if CHAIN not in labels or _counts_draws(x.to_numpy(), labels) else [id(x)])
+            elif not np.array_equal(x.factorize()[0], first_labels.factorize()[0]):
+                raise ValueError(
+                    f"`chains_states` has the {role} labels {first!r} and {name!r}, which differ. Drop one, or rename "
+                    "it if it is a variable."
+                )
+    return labels, [(name, x) for name, x in columns if id(x) in kept]
 
 
-def _quantities(columns: list[tuple[Any, Any]]) -> dict[str, Any]:
-    paths = [(name if isinstance(name, tuple) else (name,), x) for name, x in columns if not _role(name)]
+def _has_fractions(column: Any) -> bool:
+    return column.dtype.kind == "f" and bool(np.any(column.to_numpy(float, na_value=np.nan) % 1 > 0))
+
+
+def _counts_draws(values: np.ndarray, labels: dict[str, np.ndarray]) -> bool:
+    """Whether these `values` rise as the draws of each chain do, or number all the rows."""
+    import pandas as pd
+
+    table = pd.DataFrame({"values": values, DRAW: labels[DRAW]})
+    ranks = table.groupby(labels[CHAIN]).rank()
+    return values.dtype.kind not in "biuf" or ranks["values"].equals(ranks[DRAW]) or _is_a_run(values)
+
+
+def _is_a_run(values: np.ndarray) -> bool:
+    return bool(np.all(np.diff(np.sort(values.astype(float))) == 1))
+
+
+def _quantities(columns: _Columns) -> dict[str, Any]:
+    paths = [(name if isinstance(name, tuple) else (name,), x) for name, x in columns]
     # ArviZ names a column (group, variable, coordinates...), and leaves out the group if there is only one.
     if any(path[0] == "posterior" and len(path) > 1 for path, _ in paths):
         paths = [(path[1:], x) for path, x in paths if path[0] == "posterior"]

@@ -1,1 +1,1 @@
-"""What joins the core to JAX. Only `sampler` and `bridge` import TensorFlow."""
+"""What joins the core to JAX."""

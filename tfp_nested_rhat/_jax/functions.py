@@ -36,6 +36,9 @@ def on_any_mesh(fn: _Function, keeps_sharding: bool = False) -> _Function:
 
     @functools.wraps(fn)
     def run(*args: Any, **kwargs: Any) -> Nest:
+        if jax_backend.owns(ids := kwargs.get("superchain_ids")) and not jax_backend.is_traced(ids):
+            # Labels are checked on the host, which tracing them would rule out.
+            kwargs["superchain_ids"] = np.asarray(ids)
         parts = flatten([args, kwargs])
         arrays = {i: x for i, x in enumerate(parts) if jax_backend.owns(x)}
         first = next((x for x in arrays.values() if any(jax.typeof(x).sharding.spec)), None)

@@ -1,9 +1,9 @@
 """The sampler for models in JAX."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from tfp_nested_rhat._base.nests import Nest
-from tfp_nested_rhat._jax.bridge import Jax
 from tfp_nested_rhat._results.result import Result
 from tfp_nested_rhat._sampling import sampler
 
@@ -13,9 +13,11 @@ class Sampler(sampler.Sampler):
 
     {sampler.Sampler.__doc__}"""
 
-    _framework = Jax()
+    _framework = "jax"
 
 
-def sample(model: Any, start_points: Nest = None, *, seed: Any = None, **options: Any) -> Result:
-    """`Sampler(model, **options).run(start_points, seed=seed)`. To compile once for many runs, keep a `Sampler`."""
-    return Sampler(model, **options).run(start_points, seed=seed)
+def sample(
+    model: Any, start_points: Nest = None, *, seed: Any = None, data: Mapping[str, Any] | None = None, **options: Any
+) -> Result:
+    """`Sampler(model, **options).run(start_points, ...)`. To compile once for many runs, keep a `Sampler`."""
+    return Sampler(model, **options).run(start_points, seed=seed, data=data)

@@ -1,6 +1,6 @@
 """A fit as an ArviZ object, and its history back from one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from tfp_nested_rhat._base.extras import import_extra
 from tfp_nested_rhat._draws.labelled import NAMED, RUN_STATUS
 from tfp_nested_rhat._draws.labels import CHAIN, DRAW, SUBCHAIN, SUPERCHAIN
 from tfp_nested_rhat._results.history import Check
+from tfp_nested_rhat._results.naming import Naming
 from tfp_nested_rhat._verdict.diagnosis import Diagnosis
 from tfp_nested_rhat._verdict.status import Status
 
@@ -17,51 +18,18 @@ _HISTORY, _LEVELS = "history", ("tolerance", "alpha")
 
 
 class Export:
-    def __init__(
-        self, diagnosis: Diagnosis, chains: str, coords: Mapping[str, Any], dims: Mapping[str, Sequence[str]]
-    ) -> None:
+    def __init__(self, diagnosis: Diagnosis, chains: str, naming: Naming) -> None:
         if chains not in ("all", "superchains"):
             raise ValueError(f'`chains` must be "all" or "superchains", but is {chains!r}.')
         self._arviz, self._xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
-        self._diagnosis, self._coords = diagnosis, {name: np.asarray(labels) for name, labels in coords.items()}
-        self._dims = {name: [own] if isinstance(own, str) else list(own) for name, own in dims.items()}
+        self._diagnosis, self._naming = diagnosis, naming
         k, m, n = (int(x) for x in (diagnosis.num_superchains, diagnosis.num_subchains, diagnosis.num_draws))
         self._index: dict[str, Any]
         if chains == "all":
             self._index = {CHAIN: np.arange(k * m), DRAW: np.arange(n), SUPERCHAIN: (CHAIN, np.arange(k * m) // m)}
         else:
             self._index = {CHAIN: np.arange(k), DRAW: np.arange(m * n), SUBCHAIN: (DRAW, np.arange(m * n) // n)}
-
-    def check_names(self, variables: dict[str, Array], observed: dict[str, np.ndarray]) -> None:
-        shapes = {name: x.shape for name, x in observed.items()} | {n: x.shape[2:] for n, x in variables.items()}
-        named = {dim for own in self._dims.values() for dim in own}
-        if clashes := sorted(
-            variables.keys() & (named | self._index.keys()) | named & {CHAIN, DRAW, SUPERCHAIN, SUBCHAIN}
-        ):
-            raise ValueError(
-                f"The names {clashes} stand for two things, and ArviZ needs them as coordinates. Rename them."
-            )
-        for name, own in self._dims.items():
-            if name not in shapes:
-                raise ValueError(f"`dims` names {name!r}, but the variables are {list(shapes)}. Use one of those.")
-            if len(set(own)) != len(own) or len(own) != len(shapes[name]):
-                raise ValueError(
-                    f"`dims` gives {own} for {name!r}, of shape {tuple(shapes[name])}. Give each of its axes a name "
-                    "of its own."
-                )
-        sizes = {
-            (dim, size)
-            for name, shape in shapes.items()
-            for dim, size in zip(self._axes(name, len(shape)), shape, strict=True)
-        }
-        for dim, labels in self._coords.items():
-            if not (found := sorted(size for name, size in sizes if name == dim)):
-                raise ValueError(f"`coords` names {dim!r}, which no variable has. Give it to one in `dims`.")
-            if labels.ndim != 1 or found != [len(labels)]:
-                raise ValueError(
-                    f"`coords` has labels of shape {labels.shape} for {dim!r}, whose size is {found}. Give one label "
-                    "to each index."
-                )
+        naming.check_for_export(self._index)
 
     def build(
         self,
@@ -75,9 +43,11 @@ class Export:
         attrs = {"inference_library": "tfp_nested_rhat", "converged": int(diagnosis.converged)}
         attrs |= {"tuning_steps": num_warmup_steps} | {name: float(getattr(diagnosis, name)) for name in _LEVELS}
         datasets = {group: self._of_draws(variables).assign_attrs(attrs) for group, variables in groups.items()}
+        if "log_likelihood" in datasets:
+            datasets["log_likelihood"] = self._without_masked_rows(datasets["log_likelihood"])
         if observed:
             datasets["observed_data"] = self._dataset(
-                {name: (self._axes(name, x.ndim), x) for name, x in observed.items()}
+                {name: (self._naming.axes(name, x.ndim), x) for name, x in observed.items()}
             )
         if history:
             fields = zip(Check._fields, zip(*history, strict=True), strict=True)
@@ -87,11 +57,11 @@ class Export:
         return self._xarray.DataTree.from_dict(datasets)
 
     def _of_draws(self, variables: dict[str, Array]) -> Any:
-        notes = {RUN_STATUS: Status(int(self._diagnosis.reason)).name} | ({NAMED: 1} if self._coords else {})
+        notes = {RUN_STATUS: Status(int(self._diagnosis.reason)).name} | ({NAMED: 1} if self._naming.coords else {})
         shape = len(self._index[CHAIN]), len(self._index[DRAW])
         arrays = {
             name: (
-                [CHAIN, DRAW, *self._axes(name, len(x.shape) - 2)],
+                [CHAIN, DRAW, *self._naming.axes(name, len(x.shape) - 2)],
                 np.asarray(x).swapaxes(0, 1).reshape(*shape, *x.shape[2:]),
                 notes,
             )
@@ -101,11 +71,17 @@ class Export:
 
     def _dataset(self, arrays: dict[str, Any]) -> Any:
         data = self._xarray.Dataset(arrays)
-        return data.assign_coords({dim: labels for dim, labels in self._coords.items() if dim in data.dims})
+        return data.assign_coords({dim: labels for dim, labels in self._naming.coords.items() if dim in data.dims})
 
-    def _axes(self, name: str, ndims: int) -> list[str]:
-        """A log likelihood has only the first axes of its data, if each observation is a vector."""
-        return self._dims.get(name, [f"{name}_dim_{i}" for i in range(ndims)])[:ndims]
+    def _without_masked_rows(self, terms: Any) -> Any:
+        """LOO would count them as observations. The others lie along one axis, labelled by their flat index."""
+        for name, x in list(terms.items()):
+            values = x.to_numpy().reshape(*x.shape[:2], -1)
+            if (masked := np.isnan(values).all(axis=(0, 1))).any():
+                dim = f"{name}_observed"
+                terms = terms.assign({name: ((CHAIN, DRAW, dim), values[..., ~masked], x.attrs)})
+                terms = terms.assign_coords({dim: np.flatnonzero(~masked)})
+        return terms
 
 
 def levels_of(data: Any) -> dict[str, float]:

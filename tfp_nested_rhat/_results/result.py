@@ -1,16 +1,18 @@
 """What a run returns."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from tfp_nested_rhat._backends import Array
-from tfp_nested_rhat._base.nests import Nest, by_name
+from tfp_nested_rhat._base.nests import Nest, by_name, quantity_names, variable_names
 from tfp_nested_rhat._results import arviz, summary
 from tfp_nested_rhat._results.history import Check
-from tfp_nested_rhat._results.observations import Observations
+from tfp_nested_rhat._results.naming import Naming
+from tfp_nested_rhat._results.observations import Observations, Wanted
 from tfp_nested_rhat._verdict.diagnosis import Diagnosis
 from tfp_nested_rhat._verdict.pages import Page
+from tfp_nested_rhat._verdict.report import printable
 
 
 class ConvergenceWarning(UserWarning):
@@ -22,7 +24,8 @@ class Result:
     """The outcome of `sample` or `Sampler.run`. Print it to read it. It can be pickled, for this release alone."""
 
     draws: Nest
-    """`[N, K * M, ...]` tensors in the model's own space and structure; None with `keep_draws=False`."""
+    """`[N, K * M, ...]` arrays in the model's own space and structure; None with `keep_draws=False`. For NumPyro,
+    PyMC and Stan it is a dict, which also has all that the model computes from its parameters."""
     derived: dict[str, Array] | None
     """The draws of what `derived_fn` returns."""
     stats: dict[str, Array] | None
@@ -39,11 +42,17 @@ class Result:
     total_gradient_evals: int
     """Over all chains, warmup included."""
     moved_superchains: tuple[int, ...]
-    """Those with chains that ended in a local mode of negligible mass, and were moved to the main one."""
+    """Those with chains that ended in a local mode of negligible mass, and were moved out of it."""
+    mode_weights: tuple[float, ...]
+    """The share of the draws in each mode found, largest first. Modes that hold no draw are left out."""
+    _remarks: tuple[str, ...]
+    _scales: tuple[str, ...]
     _run: Any
+    _data: dict[str, Nest] | None
     _state_like: Nest
     _cause: str
     _observations: Observations
+    _predict: Callable[[Nest, Any, Any], dict[str, Array]]
 
     @property
     def converged(self) -> bool:
@@ -54,13 +63,33 @@ class Result:
         self.diagnosis.require_converged()
         return self
 
-    def summary(self, probs: Sequence[float] = summary.PROBS) -> Any:
+    def summary(
+        self,
+        probs: Sequence[float] = summary.PROBS,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> Any:
         """A pandas table of means and quantiles with their Monte Carlo errors. It needs the `pandas` extra.
 
         The columns are `mean`, `sd`, `mcse`, `ess` and `rhat`, then for example `q5` for each of `probs`, and then
-        `mcse_q5`. Rows are in the model's order, or the worst first if the run did not converge.
+        `mcse_q5`. Rows are in the model's order, or the worst first if the run did not converge. With `coords` and
+        `dims`, as for `to_arviz`, they have names such as `effect[Choate]`.
         """
-        return summary.as_frame(self.diagnosis, monitored(self.draws, self.derived), probs)
+        naming, means = self._naming(coords, dims), self.diagnosis.mean
+        names = quantity_names(means, labels=list(map(naming.labels, variable_names(means))))
+        return summary.as_frame(self.diagnosis, monitored(self.draws, self.derived), probs, names)
+
+    def predict(self, model: Any, *, seed: Any = None) -> dict[str, Array]:
+        """New data for each draw, with fresh noise, as `[N, K * M, ...]` arrays by name.
+
+        Args:
+          model: The model for the new rows: a joint distribution, a `pm.Model`, or what `from_numpyro` or `from_stan`
+            returns. Variables that have draws take those, pinned ones keep their values, and all others are returned.
+          seed: An integer or a pair of them.
+        """
+        self._monitored()
+        return self._predict(self.draws, model, seed)
 
     def to_arviz(
         self,
@@ -68,8 +97,8 @@ class Result:
         chains: str = "all",
         coords: Mapping[str, Any] | None = None,
         dims: Mapping[str, Sequence[str]] | None = None,
-        log_likelihood: bool = False,
-        posterior_predictive: bool = False,
+        log_likelihood: Wanted = False,
+        posterior_predictive: Wanted = False,
     ) -> Any:
         """`InferenceData` under ArviZ 0.x and a `DataTree` under 1.x. Its `to_netcdf` saves the fit and its history.
 
@@ -78,16 +107,20 @@ class Result:
             ArviZ's own summaries, plots and `loo` need. `diagnose` reads both alike.
           coords: The labels along each named dimension, such as `{"school": ["Choate", "Deerfield"]}`.
           dims: The names of each variable's own dimensions, such as `{"effect": ["school"]}`.
-          log_likelihood: Add that of each observation at each draw. The model must be a pinned joint distribution.
+          log_likelihood: Add that of each observation at each draw, from a model of NumPyro or PyMC or a pinned joint
+            distribution. For any other, name the quantity that holds it: `"log_lik"`, or `{"y": "log_lik"}`.
           posterior_predictive: Likewise, add new data for each draw.
         """
-        export = arviz.Export(self.diagnosis, chains, coords or {}, dims or {})
-        variables, observed = by_name(self._monitored()), self._observations.data
-        export.check_names(variables, observed)
+        export = arviz.Export(self.diagnosis, chains, self._naming(coords, dims))
         wanted = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
-        groups = {"posterior": variables, "sample_stats": self.stats or {}}
-        groups |= self._observations.evaluate([name for name, asked in wanted.items() if asked], self.draws)
-        return export.build(groups, observed, self.history, self.num_warmup_steps)
+        groups = self._observations.groups(wanted, by_name(self._monitored()), self.draws)
+        groups = {"posterior": groups["posterior"], "sample_stats": self.stats or {}} | groups
+        return export.build(groups, self._observations.data, self.history, self.num_warmup_steps)
+
+    def _naming(self, coords: Mapping[str, Any] | None, dims: Mapping[str, Sequence[str]] | None) -> Naming:
+        own = self._observations
+        shapes = {name: tuple(x.shape) for name, x in (own.data | by_name(self.diagnosis.mean)).items()}
+        return Naming.over(own.coords, own.dims, coords, dims, shapes)
 
     def _monitored(self) -> Nest:
         """The draws, in the structure of the diagnosis."""
@@ -105,7 +138,10 @@ class Result:
         return self._page().as_html()
 
     def _page(self) -> Page:
-        return summary.as_page(self.diagnosis, monitored(self.draws, self.derived), self._cause, self._cost())
+        page = summary.as_page(self.diagnosis, monitored(self.draws, self.derived), self._cause, self._cost())
+        scales = f"Scales that were found, and reparameterized for: {', '.join(map(printable, self._scales))}."
+        notes = [*page.notes, scales] if self._scales else page.notes
+        return page._replace(headline=" ".join([page.headline, *self._remarks]), notes=notes)
 
     def _cost(self) -> str:
         cost = (
@@ -120,7 +156,7 @@ class Result:
             return ""
         return (
             f"Chains from {len(self.moved_superchains)} of the {int(self.diagnosis.num_superchains)} start points "
-            "ended in a local mode of negligible mass. They were dropped, and replaced by chains from the main mode."
+            "stalled, or ended in a local mode of negligible mass. They left by Metropolis jumps."
         )
 
 

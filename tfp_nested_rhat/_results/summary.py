@@ -18,14 +18,14 @@ _Z = 1.96
 _MAX_ROWS = 24
 
 
-def as_frame(diagnosis: Diagnosis, draws: Nest, probs: Sequence[float]) -> Any:
+def as_frame(diagnosis: Diagnosis, draws: Nest, probs: Sequence[float], names: Sequence[str] = ()) -> Any:
     pandas, probabilities = import_extra("pandas", "pandas"), _read(probs)
     table, order, heads = report.columns(diagnosis), report.reading_order(diagnosis), list(map(_percent, probabilities))
     values, errors = _quantiles(diagnosis, draws, order, probabilities)
     columns = {head: table["stddev" if head == "sd" else head][order] for head in ("mean", "sd", "mcse", "ess", "rhat")}
     columns |= {f"q{head}": x for head, x in zip(heads, values, strict=True)}
     columns |= {f"mcse_q{head}": x for head, x in zip(heads, errors, strict=True)}
-    return pandas.DataFrame(columns, pandas.Index(np.array(report.names(diagnosis))[order], name="name"))
+    return pandas.DataFrame(columns, pandas.Index(np.array(names or report.names(diagnosis))[order], name="name"))
 
 
 def as_page(diagnosis: Diagnosis, draws: Nest, cause: str, last_note: str) -> Page:
@@ -67,7 +67,7 @@ def _quantiles(diagnosis: Diagnosis, draws: Nest, chosen: np.ndarray, probs: np.
     firsts, statuses = np.cumsum([0, *(x.shape[2] for x in parts)]), report.columns(diagnosis)["status"]
     for place, i in enumerate(chosen):
         part = np.searchsorted(firsts, i, "right") - 1
-        if statuses[i] != Status.NOT_FINITE:
+        if statuses[i] not in (Status.NOT_FINITE, Status.UNTESTED):
             # As for the mean, chains are the independent units unless the superchains show that they are not.
             k = int(diagnosis.num_superchains) if statuses[i] > Status.CONSTANT else None
             found[..., place] = _of_one(parts[part][..., i - firsts[part]].astype(np.float64), probs, k)

@@ -1,11 +1,1 @@
-"""The sampler, which sits on top of the verdict and reads it to end warmup."""
-
-import warnings
-
-import tensorflow  # noqa: F401
-import tensorflow_probability as tfp
-
-with warnings.catch_warnings():
-    # If TFP was imported before TensorFlow, its first use of `mcmc` warns of a rounding that every run switches off.
-    warnings.filterwarnings("ignore", "TensorFloat-32")
-    dir(tfp.mcmc)
+"""The algorithm, written once for every model and engine. It reads the verdict to end warmup."""

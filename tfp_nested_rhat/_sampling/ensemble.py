@@ -1,4 +1,4 @@
-"""All the chains of a run. They live in host memory, and every worker holds them all."""
+"""All the chains of a run. At each check they are in host memory, and every worker holds them all."""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ class Chains(NamedTuple):
         counts, zeros = np.zeros(len(position), np.int32), np.zeros_like(log_prob)
         return cls(position, log_prob, gradient, counts, zeros, counts > 0, counts, zeros)
 
-    def take(self, index: np.ndarray) -> "Chains":
+    def take(self, index: np.ndarray | slice) -> "Chains":
         return Chains(*(x[index] for x in self))
 
     def put(self, index: np.ndarray, others: "Chains") -> "Chains":
@@ -34,14 +34,32 @@ class Chains(NamedTuple):
             x[index] = other
         return changed
 
+    def moved(self, index: np.ndarray, others: "Chains") -> "Chains":
+        """With the chains of `index` where the `others` are. What the latest step of HMC did stays on record."""
+        kept = self.take(index)[3:]
+        return self.put(index, Chains(*others[:3], *kept))
+
+    def on_host(self) -> "Chains":
+        """Between checks, positions and gradients may be an engine's arrays on a device."""
+        return Chains(*map(np.asarray, self))
+
     def stats(self) -> dict[str, np.ndarray]:
         return {"lp": self.log_prob} | {name: getattr(self, name) for name in self._fields[-4:]}
+
+
+class KernelResults(NamedTuple):
+    """The tuning of a user's kernel."""
+
+    replicas: tuple[dict[str, np.ndarray], ...]
+    """For each local replica, its results by name."""
+    adapted_until: int = 0
+    """The step at which the kernel was last frozen."""
 
 
 class Ensemble(NamedTuple):
     chains: Chains
     tuning: Any
-    """What the kernel has learned."""
+    """What the kernel has learned. The default kernel has a `Tuning` for each region."""
     seed: np.ndarray
     num_steps: int = 0
     num_gradient_evals: int = 0
@@ -50,8 +68,17 @@ class Ensemble(NamedTuple):
     num_divergences: int = 0
     """Since the stage that reports them last cleared the count."""
 
-    def take(self, index: np.ndarray) -> "Ensemble":
+    @property
+    def regions(self) -> tuple[Any, ...]:
+        """The tuning of each. A user's kernel has none."""
+        return () if isinstance(self.tuning, KernelResults) else self.tuning
+
+    def take(self, index: np.ndarray | slice) -> "Ensemble":
         return self._replace(chains=self.chains.take(index))
+
+    def stepped(self, chains: Chains) -> "Ensemble":
+        num_divergences = self.num_divergences + int(chains.diverging.sum())
+        return self._replace(chains=chains, num_steps=self.num_steps + 1, num_divergences=num_divergences)
 
     def charged(self, in_sequence: int, in_total: int) -> "Ensemble":
         return self._replace(
@@ -59,6 +86,6 @@ class Ensemble(NamedTuple):
             total_gradient_evals=self.total_gradient_evals + int(in_total),
         )
 
-    def random(self, purpose: int) -> np.random.Generator:
+    def random(self, *purpose: int) -> np.random.Generator:
         """It depends on the seed and the step alone, so the draws do not depend on where a run was stopped."""
-        return np.random.default_rng([*self.seed.view(np.uint32), self.num_steps, purpose])
+        return np.random.default_rng([*self.seed.view(np.uint32), self.num_steps, *purpose])

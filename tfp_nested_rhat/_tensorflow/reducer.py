@@ -7,9 +7,10 @@ import tensorflow_probability as tfp
 
 from tfp_nested_rhat._api.streaming import NestedRhatReducerState, StreamingRhat
 from tfp_nested_rhat._backends import Backend, tensorflow_backend
+from tfp_nested_rhat._base.arguments import WORKER_TIMEOUT
 from tfp_nested_rhat._tensorflow.functions import returning_tensors
 from tfp_nested_rhat._tensorflow.graphs import plain_python
-from tfp_nested_rhat._tensorflow.replicas import DEFAULT_TIMEOUT, Replicas
+from tfp_nested_rhat._tensorflow.replicas import Workers, join
 
 
 class NestedRhatReducer(StreamingRhat, tfp.experimental.mcmc.Reducer):
@@ -37,7 +38,7 @@ class NestedRhatReducer(StreamingRhat, tfp.experimental.mcmc.Reducer):
     diagnose = returning_tensors(StreamingRhat.diagnose)
 
     def merge(
-        self, states: Any, *, strategy: tf.distribute.Strategy | None = None, worker_timeout: float = DEFAULT_TIMEOUT
+        self, states: Any, *, strategy: tf.distribute.Strategy | None = None, worker_timeout: float = WORKER_TIMEOUT
     ) -> tuple["NestedRhatReducer", NestedRhatReducerState]:
         """Joins the superchains of separate runs of this reducer, each with its own start points and seed.
 
@@ -49,7 +50,7 @@ class NestedRhatReducer(StreamingRhat, tfp.experimental.mcmc.Reducer):
         Returns:
           A reducer for all the superchains, and its state, to `finalize` or `diagnose`.
         """
-        replicas = Replicas(strategy, worker_timeout)
-        if strategy is not None:
-            states = strategy.experimental_local_results(states)
-        return self._merge(states, replicas.gather)
+        if strategy is None:
+            return self._merge(states, join)
+        workers = Workers(strategy, worker_timeout)
+        return self._merge(strategy.experimental_local_results(states), workers.gather)

@@ -2,9 +2,11 @@
 
 import copyreg
 import importlib
+import sys
 from collections.abc import Callable, Generator
 from typing import Any
 
+from tfp_nested_rhat._backends import numpy_backend
 from tfp_nested_rhat._tfp.substrates import Substrate, load, substrate_name, substrate_of
 
 
@@ -26,10 +28,30 @@ def is_a(dist: Any, *names: str) -> bool:
     )
 
 
+def leaves(nest: Any) -> list[Any]:
+    """Of a nest of TFP's own objects, which JAX would take apart."""
+    return numpy_backend.flatten(nest)
+
+
+def op_errors(*others: type[Exception]) -> tuple[type[Exception], ...]:
+    """What TensorFlow raises when an operation fails, if it is in use, and any `others`."""
+    return (sys.modules["tensorflow"].errors.OpError, *others) if sys.modules.get("tensorflow") else others
+
+
 def is_elementwise_transform(dist: Any) -> bool:
     """Subclasses, such as the multivariate normals, are distributions in their own right."""
     is_plain = type(dist).__name__.lstrip("_") == "TransformedDistribution"
     return is_plain and dist.bijector.forward_min_event_ndims == 0 and dist.bijector._is_injective
+
+
+def has_volume(dist: Any, value: Any) -> bool:
+    """Whether TFP gives a transformation of `dist` a Jacobian. Discrete values have none."""
+    return not is_a(dist.experimental_local_measure(value, backward_compat=True)[1], "ZeroSpace")
+
+
+def core(dist: Any) -> Any:
+    """Without the wrappers that only repeat it or sum over it."""
+    return core(dist.distribution) if is_a(dist, "Independent", "Sample", "BatchBroadcast") else dist
 
 
 def altered(dist: Any, **attributes: Any) -> Any:
@@ -89,18 +111,28 @@ def map_joint(fn: Callable[[str, Any], Any], joint: Any) -> Any:
     return altered(joint, _model_coroutine=coroutine, _single_sample_distributions={})
 
 
+def part_names_of(joint: Any) -> list[str]:
+    """In the order in which they are drawn, without any that are pinned."""
+    return list(joint._flat_resolve_names())
+
+
+def walk_joint(joint: Any, value_of: Callable[[str, Any], Any]) -> dict[str, tuple[Any, Any]]:
+    """Runs the model for one draw, and returns the distribution of each part with `value_of(name, distribution)`."""
+    parts, tf, found, value = joint._model_coroutine(), substrate_of(joint).tf, {}, None
+    for name in joint._flat_resolve_names():
+        part = parts.send(value)
+        part = part.distribution if isinstance(part, joint.Root) else part
+        value = value_of(name, part)
+        value = value if tf.nest.is_nested(part.dtype) else tf.convert_to_tensor(value, dtype_hint=part.dtype)
+        found[name] = part, value
+    return found
+
+
 def pinned_parts(pinned: Any, state: Any) -> dict[str, tuple[Any, Any]]:
     """The distribution and the value of each pinned part, given one state of the others."""
-    joint, found, last = pinned.distribution, {}, None
-    parts, tf = joint._model_coroutine(), substrate_of(pinned).tf
     values = dict(zip(pinned._flat_resolve_names(), pinned._model_flatten(state), strict=True)) | dict(pinned.pins)
-    for name in joint._flat_resolve_names():
-        part, value = parts.send(last), values[name]
-        part = part.distribution if isinstance(part, joint.Root) else part
-        last = value if tf.nest.is_nested(part.dtype) else tf.convert_to_tensor(value, dtype_hint=part.dtype)
-        if name in pinned.pins:
-            found[name] = part, last
-    return found
+    parts = walk_joint(pinned.distribution, lambda name, _: values[name])
+    return {name: pair for name, pair in parts.items() if name in pinned.pins}
 
 
 def allow_pickling(x: Any) -> None:
@@ -117,6 +149,6 @@ def _struct_tuple(name: str, fields: tuple[str, ...], values: tuple[Any, ...]) -
 
 def bijectors_within(bijector: Any) -> list[Any]:
     """The bijectors in a nest, and all that they are composed of."""
-    found = [b for b in load("tensorflow").tf.nest.flatten(bijector) if b is not None]
+    found = [b for b in leaves(bijector) if b is not None]
     inner = [getattr(b, field, None) for b in found for field in ("bijectors", "bijector", "_joint_bijector")]
     return found + bijectors_within(inner) if found else []

@@ -44,6 +44,14 @@ _MAX_NAMES = 3
 _FAILURES = {
     Status.UNCONFIRMED: "warmup stopped while the chains were still correlated with their earlier positions. "
     "Warm up for longer.",
+    Status.THIN_NECK: "the superchains agree, but may all have missed the neck of a funnel. Write the model in a "
+    "non-centred form.",
+    Status.FEW_STARTS: "a mode that matters was found by only one start, so other modes were probably missed. Run "
+    "again with more starts, such as four times the `num_superchains` and a quarter of the `num_subchains`.",
+    Status.THIN_TAILS: "the superchains agree, but all have too few draws in a heavy tail. Leave out `kernel`, since "
+    "the default one has moves for such tails.",
+    Status.ROUNDED: "the log density is so large that its rounding biases every chain alike. Use float64, or drop "
+    "its constant terms.",
     Status.UNCALIBRATED: "`kernel` is not calibrated, so its chains can agree on the wrong distribution. Wrap it in "
     "`tfp.mcmc.MetropolisHastings`.",
     Status.DRIFTING: "the superchains agree, but were still moving together. Warm up for longer.",
@@ -82,7 +90,7 @@ def columns(diagnosis: Findings) -> dict[str, np.ndarray]:
 
 
 def worst_first(table: dict[str, np.ndarray]) -> np.ndarray:
-    severity = np.where(table["status"] == Status.CONSTANT, -1, table["status"])
+    severity = np.where(np.isin(table["status"], [Status.CONSTANT, Status.UNTESTED]), -1, table["status"])
     return np.lexsort([-table["rhat"], np.fmin(table["p_value"], table["spread_p_value"]), -severity])
 
 
@@ -110,8 +118,9 @@ def headline(diagnosis: Findings, cause: str = "") -> str:
         )
     if diagnosis.used_classic_rule and reason is not Status.NOT_FINITE:
         text += f" With so few subchains the classic rule applies: R-hat over all chains below {CLASSIC_THRESHOLD}."
-    if num_constant := np.sum(table["status"] == Status.CONSTANT):
-        text += f" Constant, and so not tested: {num_constant:,} of {len(order):,} quantities."
+    for status, words in (Status.CONSTANT, "Constant"), (Status.UNTESTED, "Not finite"):
+        if count := np.sum(table["status"] == status):
+            text += f" {words}, and so not tested: {count:,} of {len(order):,} quantities."
     return text
 
 

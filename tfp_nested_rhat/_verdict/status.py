@@ -14,10 +14,20 @@ class Status(enum.IntEnum):
     OK = 0
     ISOLATED = 5
     """Some long chains never meet the rest, which honest chains can do too. It is a warning, and fails no model."""
+    UNTESTED = 8
+    """A quantity that the model computes from its parameters is not finite in some draws. It fails no model."""
     CONSTANT = 10
     """The same in every draw. This alone does not fail a model."""
     UNCONFIRMED = 20
     """The sampler stopped before its checks had held for long enough."""
+    THIN_NECK = 21
+    """The chains are not shown to have filled the neck of a funnel."""
+    FEW_STARTS = 22
+    """A mode that matters was found by one start alone, so others were probably missed."""
+    THIN_TAILS = 23
+    """The chains of the sampler's `kernel` have not filled a heavy tail."""
+    ROUNDED = 24
+    """The log density is rounded so coarsely that every chain is biased alike."""
     UNCALIBRATED = 25
     """The sampler's `kernel` does not keep the model's distribution."""
     DRIFTING = 30
@@ -40,5 +50,8 @@ class Status(enum.IntEnum):
 
 def seen_by_the_sampler(names: set[str]) -> Status:
     """The worst of the named failures that a sampler sees, and that its exported draws may not show."""
-    unseen = Status.UNCONFIRMED, Status.UNCALIBRATED, Status.DRIFTING, Status.STUCK, Status.BAD_GRADIENT
+    unseen = (
+        *(Status.UNCONFIRMED, Status.FEW_STARTS, Status.THIN_TAILS, Status.ROUNDED, Status.UNCALIBRATED),
+        *(Status.THIN_NECK, Status.DRIFTING, Status.STUCK, Status.BAD_GRADIENT),
+    )
     return max((status for status in unseen if status.name in names), default=Status.OK)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import normal_log_prob, wide_starts
+from helpers import normal_log_prob, sampler_on, standard_normal, wide_starts
 from released.v1 import write as v1
 
 import tfp_nested_rhat as nr
@@ -55,9 +55,9 @@ def test_a_finished_run_is_returned_even_without_its_seed(finished):
     assert contents(folder) == before
 
 
-def test_resuming_from_every_window_gives_the_same_draws(finished, monkeypatch):
-    sampler, folder, result = finished
-    shutil.rmtree(folder)
+def test_resuming_from_every_window_gives_the_same_draws(engine, tmp_path, monkeypatch):
+    sampler = sampler_on(engine, standard_normal, **OPTIONS)
+    result = sampler.run(wide_starts(), seed=1)
     save, numbers = schedule.Checkpoints.save, []
 
     def save_and_die(self, run):
@@ -68,7 +68,7 @@ def test_resuming_from_every_window_gives_the_same_draws(finished, monkeypatch):
     monkeypatch.setattr(schedule.Checkpoints, "save", save_and_die)
     for _ in range(100):
         with contextlib.suppress(SystemExit):
-            again = sampler.run(wide_starts(), seed=1)
+            again = sampler.run(wide_starts(), seed=1, checkpoint_dir=tmp_path)
             break
     assert numbers == list(range(1, result._run.num_windows + 1))
     np.testing.assert_array_equal(again.draws, result.draws)

@@ -25,6 +25,7 @@ def test_plain_hmc():
     assert np.all(result.stats["n_steps"] == 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counted", [False, True], ids=["no schedule", "num_estimation_steps"])
 def test_a_mass_matrix_adapts_and_then_freezes(counted):
     """Without it, scales of 0.01 to 10 take a million steps."""
@@ -48,7 +49,7 @@ def test_a_mass_matrix_adapts_and_then_freezes(counted):
 def mass_matrix(result):
     """The root of the inverse of its diagonal, as the momentum distribution holds it."""
     (results,) = result._run.ensemble.tuning.replicas
-    names = [name for name, x in results.items() if "accepted_results/momentum_" in name and x.shape[-1:] == [3]]
+    names = [name for name, x in results.items() if "accepted_results/momentum_" in name and x.shape[-1:] == (3,)]
     return np.reshape(results[names[-1]], [-1, 3])[0]
 
 

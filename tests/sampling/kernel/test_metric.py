@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
-import tensorflow_probability as tfp
 from scipy import stats
 
-from tfp_nested_rhat._sampling.kernel import metric as metrics
-from tfp_nested_rhat._sampling.kernel import tuning
-from tfp_nested_rhat._sampling.kernel.hmc import Hmc
+from tfp_nested_rhat._engines.engine import Engine
+from tfp_nested_rhat._sampling.geometry import metric as metrics
+from tfp_nested_rhat._sampling.kernel import hmc, tuning
 
 
 def gaussian_root(size, rng):
@@ -42,11 +40,17 @@ def test_a_trajectory_is_a_quarter_turn_of_the_widest_direction_on_a_narrow_ridg
     assert width / 1.28 / 1.2 < tuning.quarter_turn(metrics.Dense(root), position) / (np.pi / 2) < 1.2 * width
 
 
-def test_hmc_is_a_tfp_kernel_that_keeps_its_target_at_a_coarse_step():
-    start = np.random.default_rng(0).normal(size=(20_000, 2))
-    metric = metrics.Dense(tf.constant([[1.0, 0.0], [0.5, 0.7]], tf.float64))
-    kernel = Hmc(lambda x: (-tf.reduce_sum(x**2, 1) / 2, -x), metric, tf.fill([20_000], np.float64(1.4)), 3)
-    draws = tfp.mcmc.sample_chain(1, start, kernel=kernel, num_burnin_steps=9, trace_fn=None, seed=[0, 1])[0].numpy()
-    assert kernel.is_calibrated
-    assert np.mean(draws != start) > 0.99
-    assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-4
+def test_hmc_keeps_its_target_at_a_coarse_step():
+    rng, count = np.random.default_rng(0), 20_000
+    position = start = rng.normal(size=(count, 2))
+    shared = hmc.Shared(3, metrics.Dense(np.array([[1.0, 0.0], [0.5, 0.7]])), [])
+
+    def evaluate(x):
+        return -np.sum(x**2, axis=1) / 2, -x
+
+    for _ in range(10):
+        log_prob, gradient = evaluate(position)
+        columns = np.column_stack(np.broadcast_arrays(log_prob, 1.4, np.log(rng.random(count)), np.inf))
+        position, *_ = hmc.step(Engine(), evaluate, [position, gradient, columns], rng.normal(size=(count, 2)), shared)
+    assert np.mean(position != start) > 0.99
+    assert stats.kstest(position.ravel(), "norm").pvalue > 1e-4

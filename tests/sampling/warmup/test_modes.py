@@ -1,11 +1,13 @@
-"""Two Gaussian modes of known mass. Half of the starts, or just one, lie in the second."""
+"""Modes of known mass, whose shares of the starts are far from their weights."""
 
 import functools
+import math
 import warnings
 
 import numpy as np
 import pytest
 import tensorflow as tf
+from helpers import assert_shares, normal_log_prob
 
 import tfp_nested_rhat as nr
 
@@ -41,25 +43,106 @@ def two_modes(size):
 WIDTHS = pytest.mark.parametrize("width", [0.01, 1, 30, [0.05, 20]], ids=["narrow", "alike", "wide", "mixed"])
 
 
-@WIDTHS
-@pytest.mark.parametrize("size", [2, 20])
-@pytest.mark.parametrize("num_there", [1, 8, 15])
-def test_a_mode_of_one_percent_is_never_dropped(size, width, num_there):
-    result, message = two_modes(size)(np.log(0.0102), width, num_there, seed=num_there)
-    assert not result.converged
-    assert result.moved_superchains == ()
-    assert "several modes" in message
-    assert "Warm up for longer" not in message + str(result)
+SIZES = pytest.mark.parametrize("size", [2, pytest.param(20, marks=pytest.mark.slow)])
 
 
 @WIDTHS
-@pytest.mark.parametrize("size", [2, 20])
-@pytest.mark.parametrize("num_there", [1, 8, 15])
+@SIZES
+@pytest.mark.parametrize(("num_there", "share"), [(2, 0.9), (8, 0.3), (14, 0.03)])
+def test_modes_fill_to_their_weights(size, width, num_there, share):
+    result, message = two_modes(size)(np.log(share / (1 - share)), width, num_there, seed=num_there)
+    assert result.converged
+    draws, scale = np.asarray(result.draws)[0], np.resize(width, size)
+    is_there = draws[:, 0] > 7.5
+    assert_shares(is_there, share)
+    assert result.mode_weights == pytest.approx(sorted([is_there.mean(), 1 - is_there.mean()], reverse=True))
+    z = (draws / np.where(is_there[:, None], scale, 1))[:, 1:]
+    assert abs(z.var() - 1) < 4.5 * (2 / z.size) ** 0.5
+    assert (result.moved_superchains, message) == ((), "")
+    assert "2 modes" in str(result)
+    assert "mean across them may mislead" in str(result)
+    assert "label switching" not in str(result)
+
+
+@WIDTHS
+@SIZES
+@pytest.mark.parametrize("num_there", [1, 8, 14])
 def test_a_negligible_mode_is_left_however_high_it_is(size, width, num_there):
     result, message = two_modes(size)(-13.0, width, num_there, seed=num_there)
     assert result.converged
     assert result.moved_superchains == tuple(range(num_there))
+    assert result.mode_weights == (1.0,)
     assert f"{num_there} of the 16 start points" in message
     assert f"{num_there} of the 16 start points" in str(result)
     assert np.all(abs(np.mean(result.draws, (0, 1))) < 4.5 / 16)
     assert abs(np.var(result.draws) - 1) < 4.5 * (2 / (256 * size)) ** 0.5
+
+
+@pytest.mark.parametrize(("log_mass", "num_there"), [(0.0, 1), (-13.0, 15)])
+def test_a_mode_that_one_start_found_asks_for_more_starts(log_mass, num_there):
+    result, message = two_modes(2)(log_mass, 1, num_there, seed=0)
+    assert result.diagnosis.reason == nr.diagnose(result.to_arviz()).reason == nr.Status.FEW_STARTS
+    assert "more starts" in message
+
+
+def test_label_switching_is_named():
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.choice([-3, 4], 100))
+
+    def log_prob(means):
+        terms = tf.reduce_logsumexp(-((y - means[..., None]) ** 2) / 2, axis=1)
+        return tf.reduce_sum(terms, -1) + normal_log_prob(means / 10)
+
+    result = nr.sample(log_prob, rng.normal(0, 5, (16, 2)), seed=0, num_subchains=32)
+    assert result.converged
+    assert_shares(result.draws[0, :, 0] < result.draws[0, :, 1], 0.5)
+    assert "label switching" in str(result)
+
+
+@pytest.mark.slow
+def test_a_run_whose_jumps_are_refused_says_no():
+    """Two modes of equal mass. In many dimensions, no draw of the round one could pass for one of the square one."""
+
+    def log_prob(x):
+        round_one = normal_log_prob(x - 10) - 50 * np.log(2 * np.pi)
+        return tf.reduce_logsumexp([round_one, -tf.reduce_sum(x**8, -1) - 100 * np.log(2 * math.gamma(9 / 8))], 0)
+
+    starts = np.random.default_rng(0).normal(np.repeat([0, 10], 8)[:, None], 0.4, (16, 100))
+    with pytest.warns(nr.ConvergenceWarning, match="too few jumps"):
+        assert not nr.sample(log_prob, starts, seed=0, num_subchains=16).converged
+
+
+@pytest.mark.slow
+def test_the_papers_bimodal_target_converges_but_not_with_its_kernel():
+    target, starts = nr.targets.bimodal(), np.random.default_rng(0).normal(0, 10, (16, 100))
+    result = nr.sample(target, starts, seed=0)
+    assert result.converged
+    assert_shares(np.mean(result.draws[0], -1) > 0, 0.7)
+    assert result.mode_weights[0] == np.mean(np.mean(result.draws[0], -1) > 0)
+    paper = functools.partial(nr.chees_hmc, step_size=1.0)
+    with pytest.warns(nr.ConvergenceWarning, match="several modes"):
+        assert not nr.sample(target, starts, seed=0, kernel=paper, num_subchains=16, max_warmup_steps=200).converged
+
+
+def test_a_core_that_the_chains_of_its_starts_are_drawn_away_from():
+    """Four starts lie in the skirt of the second mode, and so drift outward. Every check has a Ctrl-C."""
+    rng, loc = np.random.default_rng(0), 300 * np.eye(10)[0]
+
+    def log_prob(x):
+        squares = [tf.reduce_sum((x - centre) ** 2, -1) for centre in (0, loc)]
+        skirts = [np.log(0.05) - 10 * np.log(60) - square / 2 / 60**2 for square in squares]
+        return tf.reduce_logsumexp([*(-square / 2 for square in squares), *skirts], 0)
+
+    def stop(_):
+        raise KeyboardInterrupt
+
+    starts = rng.normal(size=(16, 10))
+    starts[:4] = loc + 15 * starts[:4]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        sampler = nr.Sampler(log_prob, num_subchains=32)
+        result = sampler.run(starts, seed=0, callback=stop)
+        while not result._run.is_finished:
+            result = sampler.run(resume=result, callback=stop)
+    assert result.converged
+    assert_shares(np.asarray(result.draws)[0, :, 0] > 150, 0.5)

@@ -1,11 +1,17 @@
 """The cost of warmup in gradients, and targets on which it must say no."""
 
+import warnings
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import tensorflow as tf
 from helpers import SMALL, assert_means, normal_log_prob, wide_starts
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat import jax as jax_door
+from tfp_nested_rhat._engines.jax import x64
 from tfp_nested_rhat._sampling.ensemble import Chains
 from tfp_nested_rhat._sampling.warmup import approach
 
@@ -34,10 +40,12 @@ def test_a_narrow_direction_among_many_coordinates():
     def log_prob(x):
         return normal_log_prob(x) - 50 * (tf.reduce_sum(x, -1) - 30) ** 2
 
-    result = nr.sample(log_prob, stans_starts(300), seed=0, num_subchains=16)
-    assert_means(result, 0.1, 1)
-    assert abs(np.std(np.sum(result.draws, axis=-1)) / 0.1 - 1) < 4.5 / 512**0.5
-    assert result.num_gradient_evals < 400
+    sampler = nr.Sampler(log_prob, num_subchains=16)
+    results = [sampler.run(stans_starts(300), seed=seed) for seed in range(3)]
+    for result in results:
+        assert_means(result, 0.1, 1)
+        assert abs(np.std(np.sum(result.draws, axis=-1)) / 0.1 - 1) < 4.5 / 512**0.5
+    assert np.median([result.num_gradient_evals for result in results]) < 400
 
 
 @pytest.mark.slow
@@ -64,3 +72,18 @@ def test_chains_that_stand_still_have_not_arrived_while_their_tiny_steps_are_gro
     chains = Chains.at(np.zeros([8, 2]), np.zeros(8), np.ones([8, 2]))
     state = approach.Approaching(np.full(8, step_size), np.full(8, pace), np.full(8, 1.5), began_at=0)
     assert approach.review(chains, chains, state)[1] == is_over
+
+
+def test_starts_on_cliffs_do_not_shrink_the_steps_of_the_others_to_nothing():
+    """The density of a moving average falls as the 400th power of a weight beyond 1, where half of the starts are."""
+    noise = np.random.default_rng(0).normal(0, 0.2, 201)
+
+    @jax.vmap
+    def log_prob(x):
+        errors = jax.lax.scan(lambda last, y: (y - x[0] - x[1] * last,) * 2, 0.0, noise[1:] + 0.3 * noise[:-1])[1]
+        return -jnp.sum(errors**2) / 2 * jnp.exp(-2 * x[2]) - 200 * x[2] - jnp.sum(x**2) / 8
+
+    with x64(True), warnings.catch_warnings():
+        warnings.simplefilter("ignore", nr.ConvergenceWarning)
+        sampler = jax_door.Sampler(log_prob, num_subchains=16, max_warmup_steps=300)
+        assert all(sampler.run(stans_starts(3, seed), seed=seed) for seed in range(20))

@@ -1,4 +1,4 @@
-"""A header and named arrays as bytes: version 2 is written and read, and version 1 is read."""
+"""A header and named arrays as bytes: a zip archive since version 2, and a TensorFlow checkpoint in version 1."""
 
 import contextlib
 import json
@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
-FORMAT_VERSION = 2
+from tfp_nested_rhat._tfp.substrates import load
+
+FORMAT_VERSION = 3
 _HEADER = "header.json"
 
 
@@ -43,7 +44,7 @@ def read(path: Path) -> Saved:
         if (member := archive.testzip()) is not None:
             raise zipfile.BadZipFile(f"{member} fails its checksum")
         header = json.loads(archive.read(_HEADER))
-        if (version := header["format_version"]) == FORMAT_VERSION:
+        if (version := header["format_version"]) in range(2, FORMAT_VERSION + 1):
             # NumPy's format does not name every dtype, such as bfloat16.
             arrays = {
                 name: np.load(archive.open(f"{i}.npy")).view(dtype)
@@ -76,6 +77,7 @@ def read_version_1(files: Sequence[Path]) -> Saved:
 @contextlib.contextmanager
 def _tensorflow_reader(files: Sequence[Path]) -> Iterator[Any]:
     """TensorFlow takes a path for a pattern, so it is shown the files under plain names."""
+    tf = load("tensorflow").tf
     with tempfile.TemporaryDirectory() as folder:
         for file in files:
             (shutil.copyfile if os.name == "nt" else os.symlink)(file, Path(folder, f"ckpt{file.suffix}"))

@@ -4,19 +4,18 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from tfp_nested_rhat._results.history import Check
-from tfp_nested_rhat._sampling import run as runs
 from tfp_nested_rhat._sampling.checkpoint.formats import Saved
 from tfp_nested_rhat._sampling.density.origin import Origin
-from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
-from tfp_nested_rhat._sampling.kernel.custom import KernelResults
-from tfp_nested_rhat._sampling.kernel.metric import Dense, LowRank
+from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble, KernelResults
+from tfp_nested_rhat._sampling.geometry.metric import Dense, LowRank
+from tfp_nested_rhat._sampling.geometry.scales import Local, Marginal, Shared
+from tfp_nested_rhat._sampling.kernel.tails import Ray, Tails
 from tfp_nested_rhat._sampling.kernel.tuning import Tuning
-from tfp_nested_rhat._sampling.run import Run
-from tfp_nested_rhat._sampling.settings import Settings
-from tfp_nested_rhat._sampling.warmup.approach import Approaching
+from tfp_nested_rhat._sampling.phases import schedule
+from tfp_nested_rhat._sampling.run.settings import Settings
+from tfp_nested_rhat._sampling.run.state import Draws, Findings, Finished, Run
 from tfp_nested_rhat._sampling.warmup.forgetting import Anchor
 from tfp_nested_rhat._sampling.warmup.modes import Region, Survey
 
@@ -24,8 +23,22 @@ from tfp_nested_rhat._sampling.warmup.modes import Region, Survey
 _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
-        *(Run, Origin, Ensemble, Chains, Tuning, Dense, LowRank, KernelResults, Survey, Region, Anchor, Approaching),
-        *(runs.Settling, runs.Mixing, runs.Holding, runs.Drawing, runs.Finished, runs.Findings, Check, runs.Draws),
+        *(Run, Origin, Findings, Check, Draws, Ensemble, Chains, KernelResults),
+        *(
+            Tuning,
+            Dense,
+            LowRank,
+            Shared,
+            Local,
+            Marginal,
+            Tails,
+            Ray,
+            Survey,
+            Region,
+            Anchor,
+            *schedule.STEPS,
+            Finished,
+        ),
     )
 }
 
@@ -34,8 +47,8 @@ def from_run(run: Run, num_replicas: int) -> Saved:
     arrays: dict[str, np.ndarray] = {}
 
     def encode(x: Any, path: str) -> Any:
-        if isinstance(x, np.ndarray | tf.Tensor):
-            arrays[path] = np.asarray(x)
+        if isinstance(x, np.ndarray):
+            arrays[path] = x
             return {"array": path}
         if hasattr(x, "_fields") or isinstance(x, dict):
             items = x.items() if isinstance(x, dict) else x._asdict().items()
@@ -52,7 +65,9 @@ def from_run(run: Run, num_replicas: int) -> Saved:
     return Saved(header, arrays)
 
 
-def to_run(saved: Saved) -> Run:
+def to_run(saved: Saved, **older: Any) -> Run:
+    """`older` makes the records whose fields were different when they were saved."""
+
     def decode(x: Any) -> Any:
         if not isinstance(x, dict):
             return tuple(map(decode, x)) if isinstance(x, list) else x
@@ -60,6 +75,6 @@ def to_run(saved: Saved) -> Run:
         if kind == "array":
             return saved.arrays[content]
         fields = {name: decode(item) for name, item in content.items()}
-        return fields if kind == "dict" else _RECORDS[kind](**fields)
+        return fields if kind == "dict" else (_RECORDS | older)[kind](**fields)
 
     return decode(saved.header["run"])._replace(settings=Settings(**saved.header["settings"]))

@@ -9,16 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from tfp_nested_rhat._sampling.checkpoint import mapping, version_1
+from tfp_nested_rhat._engines.replicas import Replicas
+from tfp_nested_rhat._sampling.checkpoint import mapping
 from tfp_nested_rhat._sampling.checkpoint.folder import Folder
-from tfp_nested_rhat._sampling.checkpoint.formats import Saved
-from tfp_nested_rhat._sampling.run import Run
-from tfp_nested_rhat._sampling.stages import Stages
-from tfp_nested_rhat._tensorflow.replicas import Replicas
+from tfp_nested_rhat._sampling.checkpoint.formats import FORMAT_VERSION, Saved
+from tfp_nested_rhat._sampling.checkpoint.migration import Stored
+from tfp_nested_rhat._sampling.phases.setup import Setup
+from tfp_nested_rhat._sampling.run.state import Run
 
 # The wait between checkpoints is at least this many times what the last one took.
 _WAIT_PER_COST = 30
-_CORRECTED = " (or an older release wrote it, for a prior such as Wishart or LKJ whose transform has been corrected)"
 
 
 class Checkpoints:
@@ -33,12 +33,14 @@ class Checkpoints:
     def seed(self) -> np.ndarray | None:
         return None if self._saved is None else np.array(self._saved.header["seed"], np.int32)
 
-    def restore(self, fresh: Run, stages: Stages, starts_given: bool) -> Run:
+    def restore(self, fresh: Run, setup: Setup, starts_given: bool) -> Run:
         """The saved run if there is one and it is further on, after making sure that `fresh` is the same run."""
         saved, self._saved = self._saved, None
         if saved is None:
             return fresh
-        if difference := self._difference(saved, fresh, stages, starts_given):
+        difference = self._other_options(saved, fresh)
+        stored = None if difference else Stored(saved, setup)
+        if stored is None or (difference := stored.difference or _other_starts(stored, fresh, starts_given)):
             raise ValueError(
                 f"`checkpoint_dir` {str(self._folder.path)!r} holds another run: {difference}. Nothing was "
                 "overwritten. Repeat the original call, or use another folder."
@@ -46,31 +48,17 @@ class Checkpoints:
         if saved.header["num_windows"] <= fresh.num_windows:
             return fresh
         self._last_number = saved.header["num_windows"]
-        return version_1.to_run(saved, fresh.origin, stages) if _is_version_1(saved) else mapping.to_run(saved)
+        return stored.to_run(fresh.origin)
 
-    def _difference(self, saved: Saved, fresh: Run, stages: Stages, starts_given: bool) -> str | None:
-        """What shows that `saved` is of another run, if anything does."""
+    def _other_options(self, saved: Saved, fresh: Run) -> str | None:
         ours = {"num_replicas": self._replicas.count, "seed": fresh.ensemble.seed.tolist()}
         # A result that is resumed may go on with other options.
         if saved.header["num_windows"] > fresh.num_windows:
             ours = dataclasses.asdict(fresh.settings) | ours
         for name, value in ours.items():
-            if (theirs := (saved.header | saved.header["settings"])[name]) != value:
+            if (theirs := ({"reparameterize": value} | saved.header | saved.header["settings"])[name]) != value:
                 return f"its `{name}` is {theirs}, and this one's is {value}"
-        if _is_version_1(saved):
-            layout, origins = version_1.layout(saved), list(version_1.origins(saved))
-        else:
-            run = mapping.to_run(saved)
-            layout, origins = run.layout, [run.origin]
-        # The model comes first, since default start points change with it.
-        for origin in origins:
-            if difference := stages.difference(layout, origin):
-                return difference + (_CORRECTED if _is_version_1(saved) else "")
-        if _is_version_1(saved) and not starts_given:
-            # Another release may draw other default starts from the same seed.
-            return None
-        old, new = origins[0].points, fresh.origin.points
-        return None if old.shape == new.shape and np.allclose(old, new, 1e-5, 1e-5) else "its `start_points` differ"
+        return None
 
     def save_if_due(self, run: Run) -> None:
         # Clocks differ, so workers vote.
@@ -106,8 +94,12 @@ class Checkpoints:
         return None
 
 
-def _is_version_1(saved: Saved) -> bool:
-    return saved.header["format_version"] == 1
+def _other_starts(stored: Stored, fresh: Run, starts_given: bool) -> str | None:
+    if stored.version < FORMAT_VERSION and not starts_given:
+        # Another release may draw other default starts from the same seed.
+        return None
+    old, new = stored.start_points(), fresh.origin.points
+    return None if old.shape == new.shape and np.allclose(old, new, 1e-5, 1e-5) else "its `start_points` differ"
 
 
 @contextlib.contextmanager

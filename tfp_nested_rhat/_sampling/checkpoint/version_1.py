@@ -2,21 +2,26 @@
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from tfp_nested_rhat._results.history import Check
 from tfp_nested_rhat._sampling.checkpoint.formats import Saved
 from tfp_nested_rhat._sampling.density.meter import Meter
+from tfp_nested_rhat._sampling.density.observer import columns
 from tfp_nested_rhat._sampling.density.origin import NUM_PROBES, Origin
-from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
-from tfp_nested_rhat._sampling.kernel.custom import KernelResults
-from tfp_nested_rhat._sampling.kernel.metric import diagonal_metric
+from tfp_nested_rhat._sampling.density.target import Target
+from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble, KernelResults
+from tfp_nested_rhat._sampling.geometry.metric import diagonal_metric
 from tfp_nested_rhat._sampling.kernel.tuning import Tuning
-from tfp_nested_rhat._sampling.observer import columns
-from tfp_nested_rhat._sampling.run import Drawing, Draws, Findings, Finished, Holding, Mixing, Phase, Run
-from tfp_nested_rhat._sampling.settings import Settings
-from tfp_nested_rhat._sampling.stages import Stages
+from tfp_nested_rhat._sampling.phases import schedule
+from tfp_nested_rhat._sampling.phases.drawing import Drawing
+from tfp_nested_rhat._sampling.phases.holding import Holding
+from tfp_nested_rhat._sampling.phases.mixing import Mixing
+from tfp_nested_rhat._sampling.phases.setup import Setup
+from tfp_nested_rhat._sampling.run.settings import Settings
+from tfp_nested_rhat._sampling.run.state import Draws, Findings, Finished, Run
 from tfp_nested_rhat._sampling.warmup.forgetting import Anchor
 
 _SCALE = "shards/0/kernel_results/scale"
@@ -53,16 +58,16 @@ def origins(saved: Saved) -> Iterator[Origin]:
         yield Origin(arrays["shards/0/position"][chains], values[chains], errors)
 
 
-def to_run(saved: Saved, origin: Origin, stages: Stages) -> Run:
-    """Draws stay as they are. A warmup goes on from the positions of its chains."""
+def to_run(saved: Saved, origin: Origin, setup: Setup, target: Target) -> Run:
+    """Draws stay as they are. A warmup goes on from the positions of its chains, which are those of `target`."""
     header, settings = saved.header, Settings(**saved.header["settings"])
-    ensemble = _ensemble(saved, stages)
+    ensemble = _ensemble(saved, setup, target)
     return Run(
         settings,
-        stages.layout,
+        setup.layout,
         origin,
         ensemble,
-        _phase(saved, stages, ensemble),
+        _phase(saved, setup, ensemble),
         budget_from=(
             header["warmup_limit"] - settings.warmup_budget,
             ensemble.num_gradient_evals,
@@ -72,29 +77,30 @@ def to_run(saved: Saved, origin: Origin, stages: Stages) -> Run:
         num_draw_steps=header["num_steps"] - header["num_warmup_steps"],
         findings=Findings(confirmed=header["confirmed"], drifting=tuple(header["drifting"])),
         history=tuple(Check(**check, num_chains=settings.num_chains) for check in header["history"]),
-        draws=_draws(saved, stages),
+        draws=_draws(saved, setup),
     )
 
 
-def _gathered(saved: Saved, stages: Stages, pattern: str, names: list[str], axis: int = 0) -> list[np.ndarray]:
+def _gathered(saved: Saved, setup: Setup, pattern: str, names: list[str], axis: int = 0) -> list[np.ndarray]:
     """Arrays of all replicas, joined along their chain `axis`."""
-    shards = range(len(stages.replicas.local_ids))
+    shards = range(len(setup.replicas.local_ids))
     local = [[saved.arrays[pattern.format(i) + name].swapaxes(0, axis) for name in names] for i in shards]
-    return [x.swapaxes(0, axis) for x in stages.replicas.gather_arrays(local)]
+    return [x.swapaxes(0, axis) for x in setup.replicas.gather(local)]
 
 
-def _ensemble(saved: Saved, stages: Stages) -> Ensemble:
+def _ensemble(saved: Saved, setup: Setup, target: Target) -> Ensemble:
     header, arrays = saved
     names = ["position", "gradient_evals", "tally/divergences", "idle_steps", *(f"draw/stats/{x}" for x in _STATS)]
-    position, gradients, divergences, *latest = _gathered(saved, stages, "shards/{}/", names)
-    log_prob, gradient = Meter(stages.target)(position)
-    tuning: Tuning | KernelResults
+    position, gradients, divergences, *latest = _gathered(saved, setup, "shards/{}/", names)
+    log_prob, gradient = Meter(target)(position)
+    tuning: tuple[Tuning] | KernelResults
     if _SCALE in arrays:
         step_size = float(arrays["shards/0/kernel_results/inner_results/new_step_size"])
         longest = float(arrays["shards/0/kernel_results/inner_results/inner_results/max_trajectory_length"])
-        tuning = Tuning(diagonal_metric(arrays[_SCALE]), step_size, max(longest / 2, step_size))
+        metric, centre = diagonal_metric(arrays[_SCALE]), np.median(position, axis=0).astype(float)
+        tuning = (Tuning(metric, centre, step_size, max(longest / 2, step_size)),)
     else:
-        prefixes = [f"shards/{i}/kernel_results/" for i in range(len(stages.replicas.local_ids))]
+        prefixes = [f"shards/{i}/kernel_results/" for i in range(len(setup.replicas.local_ids))]
         results = ({n.removeprefix(p): x for n, x in arrays.items() if n.startswith(p)} for p in prefixes)
         tuning, gradient = KernelResults(tuple(results), header["frozen_at"]), gradient[:, :0]
     # Two gradients were spent at the start.
@@ -103,26 +109,26 @@ def _ensemble(saved: Saved, stages: Stages) -> Ensemble:
     return Ensemble(Chains(position, log_prob, gradient, *latest), tuning, np.array(header["seed"], np.int32), *counts)
 
 
-def _phase(saved: Saved, stages: Stages, ensemble: Ensemble) -> Phase:
+def _phase(saved: Saved, setup: Setup, ensemble: Ensemble) -> Any:
     header, anchor = saved.header, None
     if header["settings"]["num_warmup_steps"] and (snapshot := saved.arrays.get("anchor")) is not None:
         position = snapshot[:, :-1]
         num_steps = header["history"][header["anchor_check"]]["num_steps"] if header["history"] else 0
-        anchor = Anchor.of(Chains.at(position, snapshot[:, -1], position), stages.kernel.axes(ensemble), num_steps)
+        anchor = Anchor.of(Chains.at(position, snapshot[:, -1], position), (), num_steps)
     steps_left = header["warmup_limit"] - header["num_warmup_steps"]
     if header["stage"] == "ADAPTING":
-        return stages.warmup.begin(ensemble) if anchor is None else Mixing(anchor)
+        return schedule.first_phase(ensemble) if anchor is None else Mixing(anchor)
     if header["stage"] == "SETTLING":
         return Holding(steps_left if anchor else min(steps_left, header["num_steps"] // 5), anchor)
     return Drawing(header["draws_wanted"], anchor) if header["stage"] == "DRAWING" else Finished()
 
 
-def _draws(saved: Saved, stages: Stages) -> Draws:
-    header, names = saved.header, list(stages.observe.layout())
+def _draws(saved: Saved, setup: Setup) -> Draws:
+    header, names = saved.header, list(setup.observe.layout())
     if not header["num_draws"]:
         return Draws()
     # The last column is the log density.
-    moments = _gathered(saved, stages, "shards/{}/tally/moments/", ["origin", "offset", "spread"])
-    dtype = columns(stages.observe.like).dtype
-    blocks = (tuple(_gathered(saved, stages, f"draws/{b}/{{}}/", names, axis=1)) for b in range(header["num_blocks"]))
+    moments = _gathered(saved, setup, "shards/{}/tally/moments/", ["origin", "offset", "spread"])
+    dtype = columns(setup.observe.like).dtype
+    blocks = (tuple(_gathered(saved, setup, f"draws/{b}/{{}}/", names, axis=1)) for b in range(header["num_blocks"]))
     return Draws(header["num_draws"], tuple(x[:, :-1].astype(dtype) for x in moments), tuple(blocks))

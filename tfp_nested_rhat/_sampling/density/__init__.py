@@ -1,1 +1,1 @@
-"""A model as a compiled density on flat coordinates, and what is measured with it."""
+"""A model as a traced density on flat coordinates, and what is measured with it."""

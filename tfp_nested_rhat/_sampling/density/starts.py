@@ -1,16 +1,15 @@
 """Start points: default ones, and checks on given ones."""
 
-import contextlib
-import warnings
-
 import numpy as np
-import tensorflow as tf
-import tensorflow_probability as tfp
+from scipy import special
 
-from tfp_nested_rhat._base.nests import Nest, flatten, unflatten
-from tfp_nested_rhat._sampling.density.compiled import Target
+from tfp_nested_rhat._backends import Array
+from tfp_nested_rhat._base.nests import Nest, flatten, join_columns, map_structure, unflatten
+from tfp_nested_rhat._models.coordinates import Coordinates
 from tfp_nested_rhat._sampling.density.meter import Meter
-from tfp_nested_rhat._tensorflow.graphs import traced
+from tfp_nested_rhat._sampling.density.target import Target
+from tfp_nested_rhat._sampling.ensemble import Chains
+from tfp_nested_rhat._verdict import report
 
 # The spread added to each unconstrained coordinate, unless the prior's own is smaller.
 _NOISE = 2.0
@@ -19,65 +18,89 @@ _NUM_HALVINGS = 12
 _MAX_DEFICIT = 100.0
 
 
-class Starts:
-    """Both ways give `[K, D]` coordinates."""
+def read(target: Target, start_points: Nest) -> np.ndarray:
+    """As `[K, D]` coordinates."""
 
-    def __init__(self, target: Target, num_superchains: int) -> None:
-        self._like: Nest = None
-        unconstrain = target.model.framework.convert(target.unconstrain)
-        self._unconstrain = traced(lambda *parts: unconstrain(unflatten(self._like, parts)))
-        self._prior_and_noise = traced(lambda seed: _prior_and_noise(target, num_superchains, seed))
+    def unconstrain(coordinates: Coordinates, *parts: Array) -> list[Array]:
+        return [coordinates.unconstrain(unflatten(start_points, parts))]
 
-    def read(self, start_points: Nest) -> np.ndarray:
-        self._like = start_points
-        return self._unconstrain(*(tf.constant(np.asarray(x)) for x in flatten(start_points))).numpy()
-
-    def draw(self, evaluate: Meter, seed: np.ndarray) -> np.ndarray:
-        """Prior draws plus noise, so that they are wider than the posterior.
-
-        A vague prior gives points from which no chain returns, so each is halved until its density is reasonable.
-        """
-        prior, noise = map(np.asarray, self._prior_and_noise(tf.constant(seed)))
-        # These draws were rounded onto the edge of the support, or `Model.check_bijector` has warned of their kind.
-        prior = np.where(np.isfinite(prior), prior, 0)
-        spread = prior.std(axis=0)
-        noise = noise * np.where((spread > 0) & (spread < _NOISE), spread, _NOISE)
-        shrink = (0.5 ** np.arange(_NUM_HALVINGS)[:, None, None]).astype(prior.dtype)
-        candidates = np.concatenate([prior * shrink + noise, noise * shrink, prior[None]])
-        (k, size), (value, gradient) = prior.shape, evaluate(np.vstack(candidates))
-        value = np.where(np.isfinite(value) & np.isfinite(gradient).all(axis=1), value, -np.inf).reshape(-1, k)
-
-        best, ordinary = value.max(), np.sort(value[_NUM_HALVINGS])[k // 2]
-        reasonable = value > best - _MAX_DEFICIT * max(best - ordinary, size)
-        return candidates[np.where(reasonable.any(axis=0), reasonable.argmax(axis=0), value.argmax(axis=0)), range(k)]
+    parts = flatten(start_points)
+    return target.once(read, lambda: target.trace(unconstrain, *parts)).run(*parts, *target.data_on())[0]
 
 
-def _prior_and_noise(target: Target, num_superchains: int, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    prior_seed, noise_seed = tfp.random.split_seed(seed)
-    prior = tf.zeros([num_superchains, target.size], target.dtype)
-    draw = target.model.framework.convert(
-        lambda seed: target.unconstrain(target.model.draw_prior(num_superchains, seed))
+def draw(evaluate: Meter, count: int, seed: np.ndarray) -> np.ndarray:
+    """`[K, D]` prior draws plus noise, so that they are wider than the posterior.
+
+    A vague prior gives points from which no chain returns, so each is halved until its density is reasonable.
+    """
+    prior = _prior(evaluate.target, count, seed)
+    noise = np.random.default_rng(seed.view(np.uint32)).standard_normal(prior.shape).astype(prior.dtype)
+    # These draws were rounded onto the edge of the support, or `Model.check` has warned of their kind.
+    prior = np.where(np.isfinite(prior), prior, 0)
+    spread = prior.std(axis=0)
+    # Where there is no prior to draw from, it is uniform, as Stan's starts are.
+    noise = np.where(spread > 0, noise * np.minimum(spread, _NOISE), _NOISE * special.erf(noise / 2**0.5))
+    shrink = (0.5 ** np.arange(_NUM_HALVINGS)[:, None, None]).astype(prior.dtype)
+    candidates = np.concatenate([prior * shrink + noise, noise * shrink, prior[None]])
+    (k, size), value = prior.shape, _usable_log_prob(evaluate, candidates)
+    best, ordinary = value.max(), np.sort(value[_NUM_HALVINGS])[k // 2]
+    reasonable = value > best - _MAX_DEFICIT * max(best - ordinary, size)
+    points = candidates[np.where(reasonable.any(axis=0), reasonable.argmax(axis=0), value.argmax(axis=0)), range(k)]
+    if (lost := ~np.isfinite(value).any(axis=0)).any() and not lost.all():
+        # The data rule out some of the prior. These starts go toward the others until they are allowed.
+        goals = np.resize(points[~lost], points[lost].shape)
+        candidates = goals + shrink * (candidates[0, lost] - goals)
+        points[lost] = candidates[np.isfinite(_usable_log_prob(evaluate, candidates)).argmax(axis=0), range(lost.sum())]
+    return points
+
+
+def _usable_log_prob(evaluate: Meter, points: np.ndarray) -> np.ndarray:
+    value, gradient = evaluate(np.vstack([*points]))
+    return np.where(np.isfinite(value) & np.isfinite(gradient).all(axis=1), value, -np.inf).reshape(points.shape[:2])
+
+
+def _prior(target: Target, count: int, seed: np.ndarray) -> np.ndarray:
+    """Zeros, if the model cannot be drawn from."""
+    if (free := target.model.free_starts(count, seed)) is not None:
+        return join_columns(free, 1).astype(target.dtype)
+
+    def unconstrained(coordinates: Coordinates, seed: Array) -> list[Array]:
+        if (state := coordinates.model.draw_prior(count, seed)) is None:
+            return [target.engine.xp.asarray(np.zeros([count, target.size], target.dtype))]
+        return [coordinates.unconstrain(state)]
+
+    return target.once(_prior, lambda: target.trace(unconstrained, seed)).run(seed, *target.data_on())[0]
+
+
+def check(target: Target, points: np.ndarray, chains: Chains, uses_gradient: bool, given: bool) -> None:
+    """`points` has shape `[K, D]`, and the `chains` are copies of them."""
+    log_prob, gradient = (
+        chains.log_prob.reshape(len(points), -1),
+        chains.gradient[:: len(chains.gradient) // len(points)],
     )
-    with contextlib.suppress(NotImplementedError), warnings.catch_warnings():
-        # TFP warns of the speed of sampling a joint distribution, which happens once here.
-        warnings.filterwarnings("ignore", "Saw Tensor seed")
-        prior = draw(prior_seed)
-    return prior, tf.random.stateless_normal(prior.shape, noise_seed, dtype=target.dtype)
-
-
-def check_start_points(points: np.ndarray, log_prob: np.ndarray, given: bool) -> None:
-    """`points` has shape `[K, D]` and `log_prob`, NaN where the gradient is not finite, `[chains]`."""
-    log_prob = log_prob.reshape(len(points), -1)
-    bad = np.flatnonzero(~(np.isfinite(log_prob).any(axis=1) & np.isfinite(points).all(axis=1)))
-    if bad.size and not given:
+    has_density = np.isfinite(log_prob).any(axis=1) & np.isfinite(points).all(axis=1)
+    bad_gradient = ~np.isfinite(gradient) & uses_gradient & np.isfinite(log_prob[:, :1])
+    if not has_density.any() and np.isfinite(points).all():
+        states = target.constrain(target.engine.xp.asarray(points))
+        if finding := target.model.impossible_row(map_structure(lambda x: x[None], states)):
+            raise ValueError(finding)
+    if (bad := np.flatnonzero(~has_density)).size and not given:
         raise ValueError(
-            f"No default start with a finite log density and gradient was found for {bad.size} of {len(points)} "
-            "superchains. Check the model and its data, or pass `start_points`."
+            f"No default start with a finite log density was found for {bad.size} of {len(points)} superchains. Check "
+            "the model and its data, or pass `start_points`."
         )
     if bad.size:
         raise ValueError(
-            f"The log density or its gradient is not finite ({log_prob[bad[0], 0]}) at `start_points` {bad.tolist()}. "
-            "Move them strictly inside the support, and pass a `bijector` if a function's parameters are constrained."
+            f"The log density is not finite ({log_prob[bad[0], 0]}) at `start_points` {bad.tolist()}. Move them "
+            "strictly inside the support, and pass a `bijector` if a function's parameters are constrained."
+        )
+    if (bad := np.flatnonzero(bad_gradient.any(axis=1))).size:
+        names = list(dict.fromkeys(target.owners[i] for i in np.flatnonzero(bad_gradient.any(axis=0))))
+        raise ValueError(
+            f"The log density is finite, but its gradient is not finite in {report.listed(names)}, at {bad.size} of "
+            f"the {'`start_points`' if given else 'default starts'}, such as number {bad[0]}. Look for a `where` whose "
+            "unused branch is NaN, as it is for missing data: drop those rows, or fill them before the `where`. A "
+            "square root or a norm of 0 does the same."
         )
     if np.all(points == points[0]):
         raise ValueError(

@@ -1,78 +1,65 @@
 """Driving a kernel that a user brings. Each replica steps and tunes its own chains, and they meet between windows."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import tensorflow as tf
-import tensorflow_probability as tfp
 
-from tfp_nested_rhat._base.nests import path_names
-from tfp_nested_rhat._sampling.density.compiled import Target
+from tfp_nested_rhat._base.nests import flatten
+from tfp_nested_rhat._engines.replicas import Replicas
 from tfp_nested_rhat._sampling.density.meter import Meter
-from tfp_nested_rhat._sampling.density.xla import Compiled
-from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
-from tfp_nested_rhat._sampling.kernel import tfp_results
-from tfp_nested_rhat._tensorflow.replicas import Replicas
+from tfp_nested_rhat._sampling.density.target import Target
+from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble, KernelResults
+from tfp_nested_rhat._sampling.kernel.hmc import DIVERGENCE
 
 # Replicas agree on the least of these, so that no chain is left behind, and on the mean of any other tuning.
 _CAUTIOUS = ("step_size", "new_step_size", "max_trajectory_length")
-_ALWAYS = 2**31 - 1
-
-
-class KernelResults(NamedTuple):
-    replicas: tuple[dict[str, Any], ...]
-    """For each local replica, the tensors of its results by name."""
-    adapted_until: int = 0
-    """The step at which the kernel was last frozen."""
 
 
 class CustomKernel:
-    def __init__(
-        self, target: Target, replicas: Replicas, make_kernel: Callable[..., tfp.mcmc.TransitionKernel], num_chains: int
-    ) -> None:
-        self._target, self._replicas, self._make_kernel = target, replicas, make_kernel
-        self._state = tf.TensorSpec([num_chains, target.size], target.dtype)
-        self._bootstrap = tf.function(self._trace_bootstrap, autograph=False).get_concrete_function(self._state)
-        self._like = self._bootstrap.structured_outputs
-        tfp_results.check(self._like)
-        self._specs = {name: tf.TensorSpec(x.shape, x.dtype) for name, x in _by_name(self._like).items()}
-        self.uses_gradient = tfp_results.uses_gradient(self._like)
-        self._window = Compiled(lambda jit: replicas.on_each(self._trace_window(jit)), target.uses_xla)
+    """It is one of TFP's, so it runs in TensorFlow whatever the model is written in."""
+
+    def __init__(self, target: Target, replicas: Replicas, make_kernel: Callable[..., Any]) -> None:
+        from tfp_nested_rhat._engines.tensorflow.kernels import TfpKernel
+
+        self._target, self._replicas, self._data = target, replicas, flatten(target.data)
+        like = target.density.block_for(target.whole), target.example(target.whole), self._data
+        self._kernel = target.once(
+            TfpKernel, lambda: TfpKernel(make_kernel, *like, target.require_gradient, DIVERGENCE)
+        )
+        self.is_calibrated, self.uses_gradient = self._kernel.is_calibrated, self._kernel.uses_gradient
+        self._of_chains = [name for name, (_, shape) in self._kernel.specs.items() if shape[:1] == (target.whole,)]
+
+    def meter(self, is_shared: bool = True) -> Meter:
+        return Meter(self._target)
 
     def start(self, chains: Chains, seed: np.ndarray) -> Ensemble:
-        results = [_by_name(self._bootstrap(tf.constant(x))) for x in self._mine(chains.position)]
+        positions = np.split(chains.position, self._replicas.count)
+        results = [self._named(self._kernel.bootstrap(positions[i], *self._data)) for i in self._replicas.local_ids]
         chains = chains._replace(gradient=chains.gradient[:, :0])
         return Ensemble(chains, KernelResults(self._agree(results)), seed).charged(1, len(chains.position))
 
     def advance(self, ensemble: Ensemble, num_steps: int, adapt: bool) -> Ensemble:
-        chains, (results, adapted_until) = ensemble.chains, ensemble.tuning
+        replicas, chains, (results, adapted_until) = self._replicas, ensemble.chains, ensemble.tuning
         # Some kernels take one last step to switch to their averaged tuning.
-        until = _ALWAYS if adapt else adapted_until + 1
-        seeds = ensemble.random(0).integers(2**31, size=(self._replicas.count, 2))
-        mine = zip(
-            self._replicas.local_ids, self._mine(chains.position), self._mine(chains.idle_steps), results, strict=True
-        )
-        outputs = self._window(
-            [
-                [x, idle, np.array([*seeds[i], num_steps, until], np.int32), *map(named.get, self._specs)]
-                for i, x, idle, named in mine
-            ]
-        )
-        position, idle, gradients, divergences, log_prob, *stats = self._replicas.gather_arrays(
-            [out[0] for out in outputs]
-        )
-        results = tuple(dict(zip(self._specs, out[1], strict=True)) for out in outputs)
-        end = ensemble.num_steps + num_steps
+        until = self._kernel.ALWAYS if adapt else adapted_until + 1
+        seeds = ensemble.random(0).integers(2**31, size=(replicas.count, 2))
+
+        def window(i: int) -> list[np.ndarray]:
+            own = (np.split(x, replicas.count)[i] for x in (chains.position, chains.idle_steps))
+            plan, named = np.array([*seeds[i], num_steps, until], np.int32), results[replicas.local_ids.index(i)]
+            arrays = *own, plan, *map(named.get, self._kernel.specs), *self._data
+            return self._kernel.window(*arrays, device=replicas.device(i, "tensorflow"))
+
+        outputs, first_result = replicas.each(window, self._target.engine), -len(self._kernel.specs)
+        position, idle, gradients, divergences, log_prob, *stats = replicas.gather([x[:first_result] for x in outputs])
+        results, end = tuple(self._named(x[first_result:]) for x in outputs), ensemble.num_steps + num_steps
         return ensemble._replace(
             chains=Chains(position, log_prob, chains.gradient, idle, *stats),
             tuning=KernelResults(self._agree(results), end) if adapt else KernelResults(results, adapted_until),
             num_steps=end,
             num_divergences=ensemble.num_divergences + int(divergences.sum()),
         ).charged(gradients.max(), gradients.sum())
-
-    def axes(self, ensemble: Ensemble) -> np.ndarray:
-        return np.zeros([self._target.size, 0])
 
     def relative_step_size(self, ensemble: Ensemble) -> float:
         return ensemble.chains.step_size.mean() / ensemble.chains.position.std(axis=0).min()
@@ -81,69 +68,26 @@ class CustomKernel:
         """The one in the kernel's results has had its NaNs replaced."""
         if not self.uses_gradient:
             return ensemble, ensemble.chains.gradient
-        evaluate = Meter(self._target)
+        evaluate = self.meter()
         gradient = evaluate(ensemble.chains.position)[1]
         return evaluate.charge(ensemble), gradient
 
+    def moved(self, tuned: KernelResults, fresh: KernelResults) -> KernelResults:
+        """The `tuned` results, but with what the `fresh` ones hold for each chain."""
+        pairs = zip(tuned.replicas, fresh.replicas, strict=True)
+        return tuned._replace(replicas=tuple(old | {name: new[name] for name in self._of_chains} for old, new in pairs))
+
     def layout(self) -> dict[str, str]:
-        return {f"kernel_results/{name}": f"{x.dtype.name}{list(x.shape)}" for name, x in self._specs.items()}
+        return {f"kernel_results/{name}": f"{kind}{list(shape)}" for name, (kind, shape) in self._kernel.specs.items()}
 
-    def _mine(self, x: np.ndarray) -> list[np.ndarray]:
-        return [np.split(x, self._replicas.count)[i] for i in self._replicas.local_ids]
+    def _named(self, results: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        return dict(zip(self._kernel.specs, results, strict=True))
 
-    def _agree(self, results: Sequence[dict[str, Any]]) -> tuple[dict[str, Any], ...]:
+    def _agree(self, results: Sequence[dict[str, np.ndarray]]) -> tuple[dict[str, np.ndarray], ...]:
         """Gives all replicas the same values in those results that do not belong to a chain."""
-        shared = [n for n, x in self._specs.items() if x.dtype.is_floating and x.shape[:1] != self._state.shape[:1]]
+        shared = [name for name, x in results[0].items() if x.dtype.kind == "f" and name not in self._of_chains]
         if self._replicas.count == 1 or not shared:
             return tuple(results)
-        found = self._replicas.gather([{name: np.asarray(named[name])[None] for name in shared} for named in results])
-        agreed = {n: (tf.reduce_min if n.endswith(_CAUTIOUS) else tf.reduce_mean)(x, 0) for n, x in found.items()}
+        found = zip(shared, self._replicas.gather([[x[name][None] for name in shared] for x in results]), strict=True)
+        agreed = {name: np.asarray((np.min if name.endswith(_CAUTIOUS) else np.mean)(x, 0)) for name, x in found}
         return tuple(named | agreed for named in results)
-
-    def _kernel(self, num_adaptation_steps: Any) -> tfp.mcmc.TransitionKernel:
-        def log_prob(position: tf.Tensor) -> tf.Tensor:
-            if not position.shape.is_compatible_with(self._state.shape):
-                raise ValueError(
-                    f"`kernel` asks for the log density of a state of shape {position.shape}, and the chains have "
-                    f"shape {self._state.shape}. Kernels with several states for each chain, such as replica exchange, "
-                    "do not work here. Run them in `tfp.mcmc.sample_chain` with a `NestedRhatReducer`."
-                )
-            return self._target.log_prob(tf.ensure_shape(position, self._state.shape))
-
-        log_prob.substrate = "tensorflow"  # type: ignore[attr-defined]
-        kernel = self._make_kernel(target_log_prob_fn=log_prob, num_adaptation_steps=num_adaptation_steps)
-        return tfp_results.prepare(kernel)
-
-    def _trace_bootstrap(self, position: tf.Tensor) -> Any:
-        kernel = self._kernel(_ALWAYS)
-        self.is_calibrated = kernel.is_calibrated
-        return kernel.bootstrap_results(position)
-
-    def _trace_window(self, jit_compile: bool) -> Callable[..., Any]:
-        """Its arguments are flat, because binding a deep nest costs as much as a step."""
-
-        def window(position: tf.Tensor, idle: tf.Tensor, plan: tf.Tensor, *flat: tf.Tensor) -> Any:
-            kernel, adapting = self._kernel(plan[3]), plan[3] == _ALWAYS
-            results = tf.nest.pack_sequence_as(self._like, flat, expand_composites=True)
-
-            def one_step(
-                step: tf.Tensor, seed: tf.Tensor, before: tf.Tensor, results: Any, *counts: tf.Tensor
-            ) -> tuple[Any, ...]:
-                seed, next_seed = tf.unstack(tf.random.split(seed, alg="philox"))
-                position, results = tfp_results.one_step(kernel, before, results, adapting, seed)
-                (idle, gradients, divergences), stats = counts, tfp_results.stats(results)
-                idle = tf.where(tf.reduce_any(position != before, axis=1), 0, idle + 1)
-                divergences += tf.cast(stats["diverging"], tf.int32)
-                return step + 1, next_seed, position, results, idle, gradients + stats["n_steps"], divergences
-
-            start = 0, plan[:2], position, tfp_results.forget_variances(results, adapting), idle, 0 * idle, 0 * idle
-            _, _, position, results, *counts = tf.while_loop(lambda step, *_: step < plan[2], one_step, start)
-            return [position, *counts, *tfp_results.stats(results).values()], list(_by_name(results).values())
-
-        counts, plan = tf.TensorSpec(self._state.shape[:1], tf.int32), tf.TensorSpec([4], tf.int32)
-        function = tf.function(window, autograph=False, jit_compile=jit_compile)
-        return function.get_concrete_function(self._state, counts, plan, *self._specs.values())
-
-
-def _by_name(results: Any) -> dict[str, Any]:
-    return dict(zip(path_names(results), tf.nest.flatten(results, expand_composites=True), strict=True))

@@ -1,1 +1,1 @@
-"""The phases of warmup, and the rule that ends each."""
+"""What the phases of warmup do to chains, and how they measure it."""

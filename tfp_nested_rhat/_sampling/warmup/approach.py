@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
-from tfp_nested_rhat._sampling.kernel import metric as metrics
+from tfp_nested_rhat._sampling.geometry import metric as metrics
+from tfp_nested_rhat._sampling.geometry.metric import Metric
+from tfp_nested_rhat._sampling.geometry.robust import median
 from tfp_nested_rhat._sampling.kernel import tuning as rules
-from tfp_nested_rhat._sampling.kernel.metric import Metric
 from tfp_nested_rhat._sampling.kernel.transition import Step, Transition
 
 WINDOW = 4
@@ -39,7 +40,7 @@ class Approaching(NamedTuple):
 
     @classmethod
     def begin(cls, ensemble: Ensemble) -> "Approaching":
-        step_size = np.minimum(_unit_step_size(ensemble.tuning.metric, ensemble.chains), 0.5)
+        step_size = np.minimum(_unit_step_size(ensemble.tuning[0].metric, ensemble.chains), 0.5)
         return cls(step_size, np.full(len(step_size), 0.7), np.full(len(step_size), _LENGTH), ensemble.num_steps)
 
     def take(self, index: np.ndarray) -> "Approaching":
@@ -48,24 +49,28 @@ class Approaching(NamedTuple):
 
 def climb(transition: Transition, ensemble: Ensemble, state: Approaching) -> tuple[Ensemble, Approaching]:
     """One step."""
-    metric, size = ensemble.tuning.metric, ensemble.chains.position.shape[1]
+    metric, size = ensemble.tuning[0].metric, ensemble.chains.position.shape[1]
     age = ensemble.num_steps - state.began_at
-    count = min(max(round(rules.median(state.length / state.step_size).item()), 1), 2 + age // 8, _MAX_COUNT)
+    count = min(max(round(median(state.length / state.step_size).item()), 1), 2 + age // 8, _MAX_COUNT)
     used = np.minimum(state.step_size, state.length / count)
-    jittered = used * ensemble.random(1).uniform(0.8, 1.1, len(used))
-    ensemble, step = transition(ensemble, metric, jittered, max(count, state.stretch), sure_gain=2 * noise(size))
+    random = ensemble.random(0)
+    jittered = used * random.uniform(0.8, 1.1, len(used))
+    step = transition(ensemble.chains, metric, jittered, max(count, state.stretch), random, 2 * noise(size))
+    ensemble = ensemble.stepped(step.after).charged(*step.cost)
     step_size, pace = _next_step_sizes(state, used, metric, step)
 
-    moves, changes = rules.secants(metric, step)
+    moves, changes = rules.secants(metric, step.before, step.after)
     if len(moves):
         a, b = (np.linalg.norm(x, axis=1, keepdims=True) for x in (moves, changes))
-        ratio = rules.median(a / b).item()
         rate = max(len(moves) / (len(moves) + size), 0.5)
+        # The chains that moved may all be on cliffs. The metric shrinks only so far that the highest keep their step.
+        highest = np.argsort(-step.after.log_prob)[: max(len(used) // 4, 1)]
+        ratio = max(median(a / b).item(), min(median(step_size[highest]).item() / _MAX_LENGTH, 1) ** (4 / rate))
         metric = metrics.learn(metric, moves / a, changes / b, ratio, rate)
         step_size /= ratio ** (rate / 4)
     length = _next_lengths(state.length, metric, step)
     state = state._replace(step_size=np.maximum(np.minimum(step_size, length), 1e-150), pace=pace, length=length)
-    return ensemble._replace(tuning=ensemble.tuning._replace(metric=metric)), state
+    return ensemble._replace(tuning=(ensemble.tuning[0]._replace(metric=metric),)), state
 
 
 def _next_step_sizes(state: Approaching, used: np.ndarray, metric: Metric, step: Step) -> tuple[np.ndarray, np.ndarray]:
@@ -117,24 +122,20 @@ def leaders(chains: Chains, superchain: np.ndarray) -> np.ndarray:
     best_rank = np.zeros(superchain.max() + 1, int)
     np.maximum.at(best_rank, superchain[ranked], np.arange(len(ranked)))
     leader = ranked[best_rank[superchain]]
-    lost = chains.log_prob < chains.log_prob[leader] - hopeless_depth(chains.position.shape[1])
+    lost = chains.log_prob < chains.log_prob[leader] - 20 - _MAX_LOG_WIDTH_RATIO * chains.position.shape[1]
     return np.where(lost, leader, np.arange(len(leader)))
 
 
 def strays(chains: Chains, state: Approaching) -> np.ndarray:
     """The chains that are further below the best than draws of one mode are likely to be, or on far stiffer ground."""
     behind = _deficit(chains) > 0
-    return (behind | (state.step_size < rules.median(state.step_size[~behind]) / 4)) & np.isfinite(chains.log_prob)
-
-
-def hopeless_depth(size: int) -> float:
-    """A gap in the log density that no difference in volume would make up for."""
-    return 20 + _MAX_LOG_WIDTH_RATIO * size
+    return (behind | (state.step_size < median(state.step_size[~behind]) / 4)) & np.isfinite(chains.log_prob)
 
 
 def shared_tuning(ensemble: Ensemble, step_size: np.ndarray) -> Ensemble:
     shared = min(float(np.sort(step_size)[len(step_size) // 4]), rules.MAX_STEP_SIZE)
-    return ensemble._replace(tuning=ensemble.tuning._replace(step_size=shared, length=_LENGTH, branched_at=None))
+    metric, centre = ensemble.tuning[0].metric, median(ensemble.chains.position).astype(float)
+    return ensemble._replace(tuning=(rules.Tuning(metric, centre, shared, _LENGTH),))
 
 
 def _deficit(chains: Chains) -> np.ndarray:

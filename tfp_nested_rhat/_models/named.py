@@ -1,0 +1,93 @@
+"""What the models of NumPyro, PyMC and Stan share: a state that is a dict by their own names."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tfp_nested_rhat._base.nests import Nest
+from tfp_nested_rhat._models.model import Model
+
+
+class Named(Model):
+    knows_its_shapes = True
+    shapes: dict[str, tuple[int, ...]]
+    """Of the parameters, in the model's own space."""
+    dtype: np.dtype
+
+    def _as_state(self, points: Nest) -> dict[str, np.ndarray]:
+        """Draws will do as start points, so what the model computes is passed over."""
+        if not isinstance(points, Mapping):
+            raise ValueError(f"`start_points` is a {type(points).__name__}. Pass a dict with {list(self.shapes)}.")
+        found = {name: np.shape(x)[1:] for name, x in points.items() if name not in self.computed}
+        if found != self.shapes:
+            raise ValueError(
+                f"`start_points` has parts {found}, but the parameters of `model` are {self.shapes}. Use their names "
+                "and shapes, after the superchain axis."
+            )
+        return {name: points[name].astype(self.dtype) for name in self.shapes}
+
+    def impossible_row(self, states: Nest) -> str:
+        observed = self.observed()
+        for name, terms in self._pointwise(states).items() if observed else ():
+            bad = ~np.isfinite(terms[0]).any(axis=0)
+            if name in observed and bad.any() and bad.shape == observed[name].shape[: bad.ndim]:
+                return impossible(name, observed[name], bad)
+        return ""
+
+    def _pointwise(self, draws: Nest) -> dict[str, np.ndarray]:
+        """The log density of each observation."""
+        raise NotImplementedError
+
+
+def impossible(name: str, values: np.ndarray, bad: np.ndarray, detail: str = "") -> str:
+    """What to say of the first of the `bad` rows of some data."""
+    index = np.unravel_index(bad.argmax(), bad.shape)
+    return (
+        f"The data for `{name}` have {values[index]} at index {list(map(int, index))}, which has no finite log density "
+        f"under its distribution{detail}. That holds for {bad.sum():,} of {bad.size:,} rows. Check them and their "
+        "predictors, or give `start_points` that allow them."
+    )
+
+
+def most_that_work(names: Sequence[str], attempt: Callable[[list[str]], Any]) -> list[str]:
+    """The data that can be traced. A model may need others as numbers, to give a shape or to choose a branch.
+
+    If it fails even with none traced, that error is raised.
+    """
+
+    def works(chosen: list[str]) -> bool:
+        try:
+            attempt(chosen)
+        except Exception:
+            return False
+        return True
+
+    if names and works(list(names)):
+        return list(names)
+    attempt(chosen := list[str]())
+    for name in names:
+        chosen += [name] * works([*chosen, name])
+    return chosen
+
+
+def fitted_parts(
+    parameters: Sequence[str], draws: Mapping[str, Any], shapes: Mapping[str, Sequence[int]]
+) -> dict[str, np.ndarray]:
+    """The draws of those `parameters` that are among the random variables, with `shapes`, of a model for new rows."""
+    fitted = {name: np.asarray(draws[name]) for name in parameters if name in shapes}
+    if not fitted:
+        raise ValueError(
+            f"`model` has the variables {list(shapes)}, and the draws {list(parameters)}. Give them the same names."
+        )
+    for name, x in fitted.items():
+        check_fitted_shape(name, tuple(shapes[name]), x.shape[2:])
+    return fitted
+
+
+def check_fitted_shape(name: str, in_model: tuple[int, ...], in_draws: tuple[int, ...]) -> None:
+    if in_model != in_draws:
+        raise ValueError(
+            f"`{name}` has shape {in_model} in `model`, and {in_draws} in the draws. Keep its shape, and give any new "
+            "groups a variable of another name."
+        )

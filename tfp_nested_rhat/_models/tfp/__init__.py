@@ -1,0 +1,1 @@
+"""Models that are distributions of TFP, on either of its substrates."""

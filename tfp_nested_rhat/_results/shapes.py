@@ -1,0 +1,57 @@
+"""Shapes of draws that make a mean mislead: very heavy tails, and a circle that is cut through its mode."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from tfp_nested_rhat._verdict import report
+
+# The shares of the draws that are taken for the tail. A wide part looks like a power law at some, but not at all.
+_DEPTHS = np.array([0.006, 0.025, 0.1])
+# The chance, at each depth, of missing a moment that only just fails to exist.
+_LEVELS = np.array([0.01, 0.02, 0.1])
+_MIN_TAIL = 3
+
+
+def missing_moments(draws: np.ndarray, names: Sequence[str]) -> Iterator[str]:
+    """What to say of `[n, quantities]` independent draws."""
+    weight = _tail_weights(draws)
+    no_mean, no_variance = (
+        [names[i] for i in np.flatnonzero(x)] for x in (weight >= 1, (weight >= 0.5) & (weight < 1))
+    )
+    if no_mean:
+        yield f"The tails of {report.listed(no_mean)} are so heavy that neither mean nor variance seems to exist."
+    if no_variance:
+        yield (
+            f"The tails of {report.listed(no_variance)} are so heavy that the variance does not seem to exist, so the "
+            "sd and the error of the mean are unreliable."
+        )
+    if no_mean or no_variance:
+        yield "Report quantiles instead."
+
+
+def cut_circles(draws: np.ndarray, names: Sequence[str]) -> str:
+    """What to say of `[n, quantities]` draws that crowd both ends of one full turn, in radians or degrees."""
+    low, high = draws.min(axis=0), draws.max(axis=0)
+    is_a_turn = np.any([np.abs((high - low) / turn - 0.99) < 0.0101 for turn in (2 * np.pi, 360)], axis=0)
+    is_hollow = np.mean(np.abs(draws - (low + high) / 2) < (high - low) / 4, axis=0) < 0.1
+    if not (cut := np.flatnonzero(is_a_turn & is_hollow)).size:
+        return ""
+    return (
+        f"The draws of {report.listed([names[i] for i in cut])} lie on both sides of the cut of a circle, at "
+        f"{low[cut[0]]:.3g} and {high[cut[0]]:.3g}. If that is an angle, its mean and quantiles mislead: measure it "
+        "from the opposite direction."
+    )
+
+
+def _tail_weights(draws: np.ndarray) -> np.ndarray:
+    """The largest 1 / index that the tails allow at every depth, from Hill's estimator. It is 1 for a Cauchy."""
+    sizes = np.maximum((len(draws) * _DEPTHS).astype(int), _MIN_TAIL)
+    if sizes[-1] < 4 * _MIN_TAIL:
+        return np.zeros(draws.shape[1])
+    distance = np.abs(draws - np.median(draws, axis=0))
+    top = np.log(np.sort(np.partition(distance, -sizes[-1] - 1, axis=0)[-sizes[-1] - 1 :], axis=0)[::-1])
+    # Above a power law's threshold the logs are exponential, so their sum has a gamma distribution.
+    bounds = [(top[:n] - top[n]).sum(axis=0) / special.gammaincinv(n, p) for n, p in zip(sizes, _LEVELS, strict=True)]
+    return np.nan_to_num(np.min(bounds, axis=0), posinf=0)

@@ -1,0 +1,128 @@
+"""From positions to what users see: the state in the model's own space, and the derived quantities."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tfp_nested_rhat._backends import Array, numpy_backend
+from tfp_nested_rhat._base.floats import as_float
+from tfp_nested_rhat._base.nests import (
+    Nest,
+    dtype_of,
+    flatten,
+    for_each_container,
+    join_columns,
+    map_structure,
+    path_names,
+    unflatten,
+    variable_names,
+)
+from tfp_nested_rhat._engines.blocks import Block, Blocks
+from tfp_nested_rhat._engines.engine import Engine
+from tfp_nested_rhat._models.coordinates import Coordinates
+from tfp_nested_rhat._models.function import call, given_data, is_about_chains
+from tfp_nested_rhat._results.result import monitored
+from tfp_nested_rhat._sampling.density.target import Target
+from tfp_nested_rhat._sampling.ensemble import Chains
+from tfp_nested_rhat._sampling.geometry.scales import Scales, forward
+from tfp_nested_rhat._tfp.internals import allow_pickling
+
+
+class Draw(NamedTuple):
+    state: Nest
+    derived: dict[str, Any]
+    stats: dict[str, Any]
+
+
+class Observer:
+    def __init__(
+        self, target: Target, derived_fn: Callable[..., Mapping[str, Array]] | None, scales: Scales = ()
+    ) -> None:
+        self._target, self._scales = target, scales
+        self._block, self._like = target.once(Observer, lambda: _trace(target, derived_fn))
+        none = np.zeros([0, target.size], target.dtype)
+        self.like = Draw(self._like[0], self._like[1], Chains.at(none, none[:, 0], none).stats())
+
+    def __call__(self, chains: Chains, random: np.random.Generator | None = None) -> Draw:
+        """What is kept needs a `random`, since a model may compute quantities that have noise."""
+        seed = np.zeros(2, np.int32) if random is None else random.integers(2**31, size=2, dtype=np.int32)
+        if self._scales:
+            position, log_jacobian, _ = forward(numpy_backend, self._scales, chains.position)
+            dtype = chains.position.dtype
+            chains = chains._replace(
+                position=position.astype(dtype), log_prob=(chains.log_prob - log_jacobian).astype(dtype)
+            )
+        state, derived = unflatten(self._like, self._block.map(chains.position, seed, *self._target.data_on()))
+        return Draw(state, derived, chains.stats())
+
+    def pack(self, flat: Sequence[Any]) -> Draw:
+        return unflatten(self.like, list(flat))
+
+    def layout(self) -> dict[str, np.ndarray]:
+        return dict(zip(path_names(self.like), flatten(self.like), strict=True))
+
+
+def _trace(target: Target, derived_fn: Callable[..., Mapping[str, Array]] | None) -> tuple[Block, Nest]:
+    """Also returns the state and the derived quantities of no chains."""
+    found, parameters = {}, inspect.signature(derived_fn).parameters if derived_fn else {}
+    # It gets the data that it names. A default is its own, if the data came with the model.
+    own = target.model.observed()
+    asked = [
+        name for name, p in parameters.items() if name in target.data and (p.default is p.empty or name not in own)
+    ]
+
+    def observe(coordinates: Coordinates, position: Array, seed: Array) -> list[Array]:
+        state = coordinates.constrain(position, seed)
+        fn = derived_fn and given_data(
+            derived_fn, {name: coordinates.data[name] for name in asked}, state, target.engine
+        )
+        seen = state, _derive(fn, state, target.engine) if fn else {}
+        found["like"] = map_structure(lambda x: np.zeros([0, *x.shape[1:]], dtype_of(x)), seen)
+        return flatten(seen)
+
+    size, seed = target.whole, np.zeros(2, np.int32)
+    block = Blocks(lambda n: target.trace(observe, target.example(n), seed), target.dtype, size, size, False).first
+    if not found:
+        # An engine that does not trace learns only by running.
+        block.traced.run(target.example(target.first_size), seed, *target.data_on())
+    for_each_container(allow_pickling, found["like"][0])
+    return block, found["like"]
+
+
+def _derive(derived_fn: Callable[..., Mapping[str, Array]], state: Nest, engine: Engine) -> dict[str, Array]:
+    num_chains = flatten(state)[0].shape[0]
+    try:
+        derived = call(derived_fn, state, engine)
+    except (TypeError, ValueError) as error:
+        if not is_about_chains(error, lambda x: call(derived_fn, x, engine), state):
+            raise
+        raise ValueError(
+            f"The shapes in `derived_fn` do not fit. It gets all {num_chains} chains at once, along the first axis, so "
+            f"a scalar that meets a vector is written as `scale[:, None]`. The error was: {error}"
+        ) from error
+    if not isinstance(derived, Mapping):
+        raise ValueError(f"`derived_fn` returned a {type(derived).__name__}. Return a dict of named tensors.")
+    if masked := [name for name, value in derived.items() if np.ma.is_masked(value)]:
+        raise ValueError(f"`derived_fn` returned masked arrays for {masked}. Fill them, or leave those values out.")
+    derived = {name: engine.xp.asarray(value) for name, value in derived.items()}
+    for name, value in derived.items():
+        if name in variable_names(state):
+            raise ValueError(f"`derived_fn` returned {name!r}, which names a parameter. Choose another name.")
+        shape = engine.xp.static_shape(value)
+        if not shape or shape[0] != num_chains or None in shape:
+            raise ValueError(
+                f"`derived_fn` returned {name!r} with shape {value.shape} for {num_chains} chains. Keep the chain axis "
+                "first, and give it a static shape."
+            )
+    return derived
+
+
+def as_floats(draw: Draw) -> Nest:
+    return map_structure(as_float, monitored(draw.state, draw.derived))
+
+
+def columns(draw: Draw) -> np.ndarray:
+    """`[chains, quantities]`."""
+    return join_columns(as_floats(draw), 1)

@@ -1,0 +1,29 @@
+"""What the rounding of a large log density does to the draws. Every chain shares it, so none can show it."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from tfp_nested_rhat._sampling.run.state import Run
+
+# In standard errors. It would make a 95% interval cover 94%.
+_MAX_BIAS = 0.3
+# The bias falls with the dimension, so this overstates that of a larger model.
+_MAX_SIZE = 16
+
+
+def step(run: Run) -> float:
+    """The gap between the values that the log density can take."""
+    return float(np.median(np.spacing(np.abs(run.chains.log_prob))))
+
+
+def biases(run: Run) -> bool:
+    """Whether such steps could change the variance of a Gaussian noticeably, for this many draws."""
+    size, gap = min(run.chains.position.shape[1], _MAX_SIZE), step(run)
+    if gap < 1e-3:
+        return False
+    radius, offsets = (np.arange(10_000) + 0.5) / 1000, np.arange(8)[:, None] / 8
+    weights = special.softmax((size - 1) * np.log(radius) + gap * np.round(offsets - radius**2 / 2 / gap), axis=1)
+    error = math.sqrt(2 / (size * run.settings.num_chains * max(run.draws.num_taken, 1)))
+    return bool(np.abs(weights @ radius**2 / size - 1).max() > _MAX_BIAS * error)

@@ -1,1 +1,0 @@
-"""Reading a user's model: its variables, their supports and its density."""

@@ -1,0 +1,1 @@
+"""What a run hands back, and why it failed."""

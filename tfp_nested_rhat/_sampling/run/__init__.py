@@ -1,0 +1,1 @@
+"""The record of a run: its options, its state and its budget."""

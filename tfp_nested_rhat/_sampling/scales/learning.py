@@ -1,0 +1,75 @@
+"""Learning a map one layer at a time, each on the density that those before it leave."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from tfp_nested_rhat._backends import numpy_backend
+from tfp_nested_rhat._sampling.geometry.scales import Local, Marginal, Scales, Shared, mapped
+from tfp_nested_rhat._sampling.scales import local, roots, shared
+from tfp_nested_rhat._sampling.scales.roots import Cloud, Density
+from tfp_nested_rhat._sampling.scales.shared import Profile
+
+_MAX_LAYERS, _MAX_FAILURES, _MIN_CHAINS = 12, 3, 8
+# A root with no greater effect, such as the noise of the data, has no neck. It comes last, so as to spoil no other's.
+_WEAK = 0.3
+
+
+def layers(
+    density: Density,
+    position: np.ndarray,
+    is_ahead: np.ndarray,
+    random: np.random.Generator,
+    old: Scales = (),
+    doubt: float = 1,
+) -> Iterator[tuple[Shared | Local, Profile | None]]:
+    """The first gives the coordinates of the `density`. It is probed around the chains at `position` that are ahead.
+
+    The roots of an `old` map are kept, since the chains that needed them may no longer be among those.
+    """
+    kept = {int(layer.roots[0]): layer.knots[[1, -2]] for layer in old if isinstance(layer, Shared)}
+    kind, tried, position = np.finfo(position.dtype), list[int](), position.astype(float)
+    for count in range(_MAX_LAYERS):
+        if len((cloud := Cloud.of(density, position[is_ahead])).position) < _MIN_CHAINS:
+            return
+        effects = roots.measure(density, cloud, doubt, random)
+        found: tuple[Shared | Local, Profile | None] | None = None
+        if not count and (layer := local.learn(density, cloud, effects)):
+            found, tried = (layer, None), layer.roots[: len(layer.pace)].tolist()
+        strong = set(effects.roots().tolist())
+        ranked = [x for x in np.lexsort([-effects.total, effects.largest < _WEAK]).tolist() if x not in tried]
+        new = [x for x in ranked if x in strong][:_MAX_FAILURES]
+        for root in [] if found else [x for x in dict.fromkeys([*kept, *new]) if x not in tried]:
+            tried.append(root)
+            seen = np.sort([*kept.get(root, ()), *np.nanquantile(position[:, root], [0.02, 0.98])])[[0, -1]]
+            if found := shared.learn(density, cloud, tried, seen, root in kept, effects, kind, random):
+                break
+        if not found:
+            return
+        yield found
+        density, position = mapped(numpy_backend, found[:1], density), found[0].inverse(position)
+
+
+def learn(
+    density: Density, position: np.ndarray, is_ahead: np.ndarray, random: np.random.Generator, old: Scales, doubt: float
+) -> Scales:
+    """All the `layers`, and one for the roots themselves."""
+    found = list(layers(density, position, is_ahead, random, old, doubt))
+    scales, profiles = tuple(layer for layer, _ in found), {int(x.roots[0]): profile for x, profile in found if profile}
+    if not profiles:
+        return scales
+    order = np.concatenate([list(profiles), np.setdiff1d(np.arange(position.shape[1]), list(profiles))])
+    origin, slopes = map(np.array, zip(*map(_toward_normal, profiles.values()), strict=True))
+    return *scales, Marginal(order, np.argsort(order), origin, slopes)
+
+
+def _toward_normal(profile: Profile) -> tuple[float, np.ndarray]:
+    """The origin and slopes of a `Marginal`."""
+    # A profile is too narrow, since it holds the other roots still.
+    chances = profile.chances**0.8 * np.gradient(profile.grid) ** 0.2
+    levels = special.ndtr(np.arange(-3.5, 4))
+    quantiles = np.interp(levels, (np.cumsum(chances) - chances / 2) / chances.sum(), profile.grid)
+    slopes = np.diff(quantiles)
+    slopes = np.clip(slopes, slopes[3] / 4, slopes[3] * 4)
+    return quantiles[3:5].mean() - np.sum(slopes[:3] + slopes[1:4]) / 2, slopes

@@ -1,0 +1,122 @@
+"""Following the leaves of a root as it moves, far into a neck where no chain has been.
+
+At each knot a Gaussian with independent leaves is fitted to gradients, as in variational inference, from where the
+knots before it point. So nothing is assumed of how a root sets a width, and the prior need not be normal.
+"""
+
+from collections.abc import Generator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from tfp_nested_rhat._sampling.scales.leaves import Leaves
+from tfp_nested_rhat._sampling.scales.roots import Density
+
+# The path ends once the marginal log density of the root has fallen by this much.
+_DEPTH = 12.0
+# Both ways together then take one batch of 128.
+_NUM_PAIRS = 31
+_MAX_KNOTS, _MAX_FITS = 32, 8
+# From one knot to the next: the change in a log width, and the fall in the marginal log density.
+_MAX_CHANGE, _MAX_FALL = 1.5, 3.0
+
+_Asking: TypeAlias = Generator[np.ndarray, tuple[np.ndarray, np.ndarray], Any]
+"""It yields points, and is sent their log densities and gradients."""
+
+
+class Knot(NamedTuple):
+    root: float
+    mean: np.ndarray
+    log_width: np.ndarray
+    log_mass: float = 0.0
+    """With the leaves integrated out."""
+    response: Any = None
+    """The force on the leaves from a nudge to the other coordinates."""
+
+
+def newton(
+    mean: np.ndarray, log_width: np.ndarray, force: np.ndarray, stiffness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The next means and log widths, and how far each moved, from the force and stiffness in units of the widths."""
+    # In a heavy tail the stiffness is too low, or negative, and a whole step would overshoot.
+    shift = np.clip(force / np.maximum(stiffness, 0.5), -30, 30)
+    growth = -np.log(np.maximum(stiffness, np.exp(-2 * _MAX_CHANGE))) / 2
+    return mean + shift * np.exp(log_width), log_width + growth, np.hypot(shift / np.exp(growth) / 4, growth)
+
+
+def follow(
+    density: Density,
+    base: np.ndarray,
+    root: int,
+    leaves: Leaves,
+    pace: float,
+    nudge: np.ndarray,
+    seen: np.ndarray,
+    random: np.random.Generator,
+) -> list[Knot]:
+    """In the order of the root. The first lie `pace` from the `base`, and the coordinates but the leaves stay there.
+
+    It covers the range in which the root has been `seen`, whatever the mass there.
+    """
+    noise = random.standard_normal((_NUM_PAIRS, len(leaves.own)))
+    noise = np.vstack([noise, -noise]) / np.sqrt(np.mean(noise**2, axis=0))
+    knots = list[Knot]()
+
+    def fit(guess: Knot) -> _Asking:
+        mean, log_width = guess.mean, guess.log_width
+        for turn in range(_MAX_FITS):
+            points = base + np.vstack([np.zeros([len(noise), len(base)]), nudge, -nudge])
+            points[:, leaves.own] += leaves.moves(mean + np.exp(log_width) * np.pad(noise, [(0, 2), (0, 0)]))
+            points[:, root] = guess.root
+            log_prob, gradient = yield points
+            *forces, up, down = leaves.forces(gradient)
+            force, stiffness = (np.mean(forces * x, axis=0) * np.exp(log_width) for x in (1, -noise))
+            if not np.isfinite(log_prob[:-2].sum() + force.sum() + stiffness.sum()):
+                log_width = log_width - 1
+                continue
+            mean, log_width, moved = newton(mean, log_width, force, stiffness)
+            # Leaves that are far from normal may circle their fit without reaching it.
+            if np.mean(moved**2) < (0.3 * (1 + turn // 4)) ** 2 and moved.max() < 1 + turn // 4:
+                gain = np.sum(force**2 / np.maximum(stiffness, 0.5) + stiffness - 1) / 2 + log_width.sum()
+                return Knot(guess.root, mean, log_width, log_prob[:-2].mean() + gain, np.nan_to_num(up - down))
+        return None
+
+    def walk(last: Knot, step: float) -> _Asking:
+        before = last._replace(root=last.root - step)
+        for _ in range(_MAX_KNOTS):
+            ahead = step / (last.root - before.root)
+            mean, log_width = (x + ahead * (x - y) for x, y in zip(last[1:3], before[1:3], strict=True))
+            guess = Knot(last.root + step, mean, log_width)
+            if (knot := (yield from fit(guess))) is None or np.abs(knot.log_width - guess.log_width).max() > 2:
+                if abs(step := step / 4) < pace / 20:
+                    return
+                continue
+            before, last, top = last, knot, max(x.log_mass for x in knots)
+            knots.append(knot)
+            fall = before.log_mass - last.log_mass
+            if last.log_mass < top - _DEPTH:
+                if fall > 0 and not seen[0] < last.root < seen[1]:
+                    return
+                fall = 0
+            change, error = (np.abs(last.log_width - x.log_width).max() for x in (before, guess))
+            step /= np.clip(max(change / _MAX_CHANGE, fall / _MAX_FALL, (4 * error) ** 0.5), 0.5, 2)
+
+    (first,) = _together(density, [fit(Knot(base[root], 0 * leaves.widths, np.log(leaves.widths)))])
+    if first is not None:
+        knots.append(first)
+        _together(density, [walk(first, -pace), walk(first, pace)])
+    return sorted(knots, key=lambda knot: knot.root)
+
+
+def _together(density: Density, tasks: Sequence[_Asking]) -> list[Any]:
+    """Runs them with their points in shared batches, and gives what each returns."""
+    asked, results = {i: next(task) for i, task in enumerate(tasks)}, [None] * len(tasks)
+    while asked:
+        answers = (np.split(x, len(asked)) for x in density(np.vstack(list(asked.values()))))
+        for i, log_prob, gradient in zip(list(asked), *answers, strict=True):
+            try:
+                asked[i] = tasks[i].send((log_prob, gradient))
+            except StopIteration as end:
+                results[i] = end.value
+                del asked[i]
+    return results
