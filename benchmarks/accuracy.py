@@ -13,7 +13,8 @@ import tfp_nested_rhat as nr
 
 # Seeds for each model: more where there are few quantities, and fewer where a run is slow.
 SEEDS = {
-    posteriordb: dict.fromkeys(posteriordb.ALL, 20) | {"diamonds": 4, "gp_pois_regr": 5},
+    posteriordb: dict.fromkeys(posteriordb.ALL, 20)
+    | {"diamonds": 4, "gp_pois_regr": 5, "arma11": 100, "hmm_example": 100, "low_dim_gauss_mix": 100},
     everyday: {"logistic": 15, "logistic_float32": 15, "varying_slopes": 5},
     models: {
         "ill_conditioned_gaussian": 6,
@@ -33,7 +34,7 @@ SEEDS = {
         "centred_eight_schools": 8,
         "funnel": 2,
         "funnel_from_stans_starts": 2,
-        "bimodal": 2,
+        "bimodal": 10,
         "improper": 2,
     },
 }

@@ -5,7 +5,8 @@ learned metric. nutpie takes the JAX densities through its Python-function inter
 avoid that call from Python for each gradient, which takes most of its time here on small models.
 
 An untimed pilot gives each peer the cheapest of its warmups that is right, and just enough draws. `nr.sample` finds
-both for itself, on the clock. A first call includes tracing and compiling, and no imports. E² is near 1 or below for
+both for itself, on the clock. A first call is in a fresh process, and includes tracing and compiling. Imports are
+timed apart. E² is near 1 or below for
 right answers. ESS is the least over the means and variances of all quantities.
 
 LAPS compiles anew on every call, so it gets one call of a fixed length and no pilot. Its later call is the time that
@@ -13,6 +14,9 @@ its compiled stages ran for, and counts only where its ESS is near 2,048 or abov
 """
 
 import argparse
+import functools
+import subprocess
+import sys
 import time
 import warnings
 from types import SimpleNamespace
@@ -25,14 +29,25 @@ import posteriordb
 import tensorflow as tf
 from arviz_stats.base import array_stats
 from cases import flat
-from measure import START_CLOCK, with_time_limit
+from measure import START_CLOCK, seconds, with_time_limit
 
 import tfp_nested_rhat as nr
 
 ESS = 2048
 FLAT = "flat_eight_schools"
 MODELS = (FLAT, *posteriordb.ALL, "logistic")
-CONTENDERS = {"nr": "`nr.sample`", "numpyro": "NumPyro", "nutpie": "nutpie", "laps": "LAPS", "chees": "ChEES"}
+# Their names, and what they import.
+CONTENDERS = {
+    "nr": (
+        "`nr.sample` on TensorFlow",
+        "tfp_nested_rhat._sampling.sampler, tfp_nested_rhat._engines.tensorflow.engine",
+    ),
+    "nr_jax": ("`nr.sample` on JAX", "tfp_nested_rhat._jax.sampler, tfp_nested_rhat._engines.jax"),
+    "numpyro": ("NumPyro", "numpyro.infer"),
+    "nutpie": ("nutpie", "jax, nutpie"),
+    "laps": ("LAPS", "blackjax"),
+    "chees": ("ChEES", "blackjax, optax"),
+}
 # Slow to import, and safe to fork. Importing the peers starts the threads of JAX.
 LIBRARIES = ("tensorflow", "tf_keras", "tensorflow_probability.python.experimental", "arviz_stats.base")
 # A pilot is right if its errors, at its own ESS, are within the 99% point of one χ², and it mixes well enough to tell.
@@ -81,8 +96,31 @@ def ours(name, num_calls):
         points, start = case.starts(np.random.default_rng(seed), 16), time.perf_counter()
         sampler = sampler or nr.Sampler(case.model, bijector=case.bijector, progress=False)
         result = sampler.run(points, seed=seed)
-        seconds, note = time.perf_counter() - start, "" if result.diagnosis.converged else f"seed {seed} not converged"
-        yield Call(seconds, errors(case, case.table(result)), np.min(flat(result.diagnosis.ess)), note)
+        elapsed, note = time.perf_counter() - start, "" if result.diagnosis.converged else f"seed {seed} not converged"
+        yield Call(elapsed, errors(case, case.table(result)), np.min(flat(result.diagnosis.ess)), note)
+
+
+def ours_on_jax(name, num_calls):
+    import jax
+    import jax_models
+
+    from tfp_nested_rhat.jax import Sampler
+
+    warnings.simplefilter("ignore", nr.ConvergenceWarning)
+    case, density, sampler = load(name), getattr(jax_models, name)(), None
+    yield START_CLOCK
+    for seed in range(num_calls):
+        start = time.perf_counter()
+        sampler = sampler or Sampler(jax.vmap(density.log_prob), progress=False)
+        result = sampler.run(density.starts(seed, 16), seed=seed)
+        elapsed, note = time.perf_counter() - start, "" if result.diagnosis.converged else f"seed {seed} not converged"
+        table = case.table(SimpleNamespace(draws=density.states(result.draws)))
+        yield Call(elapsed, errors(case, table), np.min(np.asarray(result.diagnosis.ess)), note)
+
+
+def import_seconds(contender):
+    command = [sys.executable, "-c", f"import {CONTENDERS[contender][1]}"]
+    return min(seconds(lambda: subprocess.run(command, check=True, capture_output=True)) for _ in range(3))
 
 
 def theirs(name, num_calls, contender):
@@ -103,7 +141,7 @@ def theirs(name, num_calls, contender):
         draws, later = blackjax_laps(density)(0)
         first, (table, ess) = time.perf_counter() - start, judge(draws)
         yield f"{len(draws)} chains of {draws.shape[1]} draws, one call"
-        yield from (Call(seconds, errors(case, table), ess) for seconds in (first, later))
+        yield from (Call(elapsed, errors(case, table), ess) for elapsed in (first, later))
         return
 
     peer = PEERS[contender]
@@ -125,9 +163,9 @@ def theirs(name, num_calls, contender):
     for seed in range(num_calls):
         start = time.perf_counter()
         draws = run(seed)
-        seconds = time.perf_counter() - start
+        elapsed = time.perf_counter() - start
         table, ess = judge(draws)
-        yield Call(seconds, errors(case, table), ess)
+        yield Call(elapsed, errors(case, table), ess)
 
 
 def row(name, contender, reports):
@@ -138,25 +176,25 @@ def row(name, contender, reports):
         later = f"{np.median([call.seconds for call in calls[1:]]):.2f}" if calls[1:] else "none"
         mean_errors = (f"{x:.2g}" for x in np.mean([call.errors for call in calls], axis=0))
         cells = [f"{calls[0].seconds:.1f}", later, *mean_errors, f"{np.median([call.ess for call in calls]):.0f}"]
-    return "| " + " | ".join([name, CONTENDERS[contender], *cells, "; ".join(filter(None, notes))]) + " |"
+    return "| " + " | ".join([name, CONTENDERS[contender][0], *cells, "; ".join(filter(None, notes))]) + " |"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=MODELS, default=MODELS, help="the models to run")
     parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
-    parser.add_argument("--repeats", type=int, default=2, help="the number of later calls")
+    parser.add_argument("--repeats", type=int, default=4, help="the number of later calls")
     parser.add_argument("--limit", type=float, default=20, help="seconds for a row's calls, and for each pilot")
     args = parser.parse_args()
     print("| Model | Sampler | First call (s) | Later calls (s) | E², means | E², variances | ESS | Notes |")
     print("|---" * 8 + "|", flush=True)
     for contender in args.contenders:
-        if contender == "nr":
-            fn, jobs = ours, [(name, 1 + args.repeats) for name in args.only]
-        else:
-            fn, jobs = theirs, [(name, 1 + args.repeats, contender) for name in args.only if name != FLAT]
-        for (name, *_), reports in zip(jobs, with_time_limit(fn, jobs, args.limit, LIBRARIES), strict=True):
-            print(row(name, contender, reports), flush=True)
+        fn = {"nr": ours, "nr_jax": ours_on_jax}.get(contender) or functools.partial(theirs, contender=contender)
+        for name in args.only:
+            if name != FLAT or contender == "nr":
+                (reports,) = with_time_limit(fn, [(name, 1 + args.repeats)], args.limit, LIBRARIES)
+                print(row(name, contender, reports), flush=True)
+    print("Imports (s):", ", ".join(f"{CONTENDERS[x][0]} {import_seconds(x):.1f}" for x in args.contenders))
 
 
 if __name__ == "__main__":

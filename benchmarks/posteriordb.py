@@ -151,6 +151,28 @@ def hmm_example():
     return made._replace(starts=starts)
 
 
+def low_dim_gauss_mix():
+    """It is not among the ten. Its reference is a run of Stan's NUTS."""
+    y = np.float64(json.loads((DATA / "stan" / "low_dim_gauss_mix.json").read_text())["y"])
+    nuts = json.loads((DATA / "stan" / "nuts.json").read_text())["low_dim_gauss_mix-low_dim_gauss_mix"]
+
+    def log_prob(mu, sigma, theta):
+        prior = tf.reduce_sum(tfd.Normal(ZERO, 2).log_prob([mu, sigma]), [0, 2]) + tfd.Beta(ZERO + 5, 5).log_prob(theta)
+        first, second = (tfd.Normal(mu[:, i, None], sigma[:, i, None]).log_prob(y) for i in range(2))
+        weight = theta[:, None]
+        return prior + tf.reduce_sum(
+            tfp.math.log_add_exp(tf.math.log(weight) + first, tf.math.log1p(-weight) + second), 1
+        )
+
+    bijector = {"mu": tfb.Ascending(), "sigma": tfb.Exp(), "theta": tfb.Sigmoid()}
+
+    def starts(rng, k):
+        return {key: bijector[key](rng.uniform(-2, 2, k if key == "theta" else (k, 2))) for key in bijector}
+
+    mean, stddev = np.array(nuts["mean"]), np.array(nuts["stddev"])
+    return Case(log_prob, mean, stddev, starts, stddev / nuts["ess"] ** 0.5, bijector=bijector)
+
+
 def covariance(x, rho, alpha):
     return tfp.math.psd_kernels.ExponentiatedQuadratic(alpha, rho).matrix(x[:, None], x[:, None])
 

@@ -1,6 +1,7 @@
-"""Two workers against one, the cost of checkpoints, and growth with chains, dimensions and warmup (Linux)."""
+"""Two workers against one, checkpoints, growth with size, and where the time of a small fit goes (Linux)."""
 
 import argparse
+import functools
 import json
 import multiprocessing
 import os
@@ -10,45 +11,79 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
-import models
+import jax
 import numpy as np
 import tensorflow as tf
 from measure import in_fresh_process, peak_megabytes, seconds
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat import jax as jax_door
 from tfp_nested_rhat._sampling.checkpoint.schedule import Checkpoints
+from tfp_nested_rhat._sampling.kernel.transition import Transition
 
 warnings.simplefilter("ignore", nr.ConvergenceWarning)
+STARTS = np.random.default_rng(0).uniform(-2, 2, (16, 10)).astype(np.float32)
 
 
-def worker(index, addresses, num_superchains=16):
-    """Gradients per chain per second on German Credit, once compiled, with every thread on one core."""
+def regression(xp, num_rows):
+    """Logistic, with 10 coefficients."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(10, num_rows))
+    signed = np.float32(design * np.sign(rng.normal(size=10) / 3 @ design + rng.logistic(size=num_rows)))
+    return lambda x: -xp.sum(x**2, -1) / 2 - xp.sum(xp.logaddexp(np.float32(0), -x @ signed), -1)
+
+
+def worker(framework, index, addresses):
+    """Gradients per second on 150,000 rows, once compiled, with every thread on one core."""
     for thread in os.listdir("/proc/self/task"):
         os.sched_setaffinity(int(thread), {index})
-    strategy = None
-    if len(addresses) > 1:
-        os.environ["TF_CONFIG"] = json.dumps(
-            {"cluster": {"worker": addresses}, "task": {"type": "worker", "index": index}}
-        )
+    door, xp, strategy = (jax_door, jax.numpy, None) if framework == "JAX" else (nr, tf.experimental.numpy, None)
+    if len(addresses) > 1 and framework == "JAX":
+        jax.distributed.initialize(addresses[0], 2, index, coordinator_bind_address=addresses[0])
+        strategy = jax.make_mesh([2], ["chains"])
+    elif len(addresses) > 1:
+        task = {"type": "worker", "index": index}
+        os.environ["TF_CONFIG"] = json.dumps({"cluster": {"worker": addresses}, "task": task})
         strategy = tf.distribute.MultiWorkerMirroredStrategy()
-    options = {"num_superchains": num_superchains, "num_warmup_steps": 200, "strategy": strategy, "progress": False}
-    sampler = nr.Sampler(models.german_credit().model, **options)
-    sampler.run(seed=0)
+    sampler = door.Sampler(regression(xp, 150_000), strategy=strategy, progress=False)
+    sampler.run(STARTS, seed=0)
     start = time.perf_counter()
-    gradients = sampler.run(seed=1).num_gradient_evals
-    return gradients / (time.perf_counter() - start)
+    return sampler.run(STARTS, seed=1).total_gradient_evals / (time.perf_counter() - start)
 
 
 def workers():
-    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
-        addresses = [f"127.0.0.1:{s.getsockname()[1]}" for s in (a, b)]
-    one = in_fresh_process(worker, 0, addresses[:1])
+    for framework in "TensorFlow", "JAX":
+        with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
+            addresses = [f"127.0.0.1:{s.getsockname()[1]}" for s in (a, b)]
+        one, (two, apart) = in_fresh_process(worker, framework, 0, []), (pair(framework, x) for x in (addresses, []))
+        print(
+            f"{framework}, gradients per second: one worker {one:,.0f}, two {min(two):,.0f} ({min(two) / one:.2f} x), "
+            f"two unconnected runs, which is what the machine allows, {sum(apart):,.0f} ({sum(apart) / one:.2f} x)"
+        )
+
+
+def pair(framework, addresses):
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
-        two = min(pool.map(worker, range(2), [addresses] * 2))
-    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
-        apart = min(pool.map(worker, range(2), [[]] * 2, [8] * 2))
-    print(f"gradients per chain per second: one worker {one:.1f}, two {two:.1f} ({two / one:.2f} x)")
-    print(f"two unconnected halves, which is about what the machine allows: {apart:.1f} ({apart / one:.2f} x)")
+        return list(pool.map(worker, [framework] * 2, range(2), [addresses] * 2))
+
+
+def shares():
+    """Of later calls on 400 rows."""
+    call, spent = Transition.__call__, []
+
+    def timed(*arguments):
+        start, step = time.perf_counter(), call(*arguments)
+        spent.append(time.perf_counter() - start)
+        return step
+
+    Transition.__call__ = timed
+    for name, door, xp in ("TensorFlow", nr, tf.experimental.numpy), ("JAX", jax_door, jax.numpy):
+        sampler = door.Sampler(regression(xp, 400), progress=False)
+        sampler.run(STARTS, seed=0)
+        spent.clear()
+        total = sum(seconds(functools.partial(sampler.run, STARTS, seed=seed)) for seed in range(10))
+        print(f"{name}: {total / 10:.3f} s for a fit, {sum(spent) / total:.0%} of it in the transition")
+    Transition.__call__ = call
 
 
 def gaussian(num_chains, size, num_steps, **options):
@@ -81,7 +116,7 @@ def checkpoints():
 
 
 def main():
-    parts = {part.__name__: part for part in (workers, growth, checkpoints)}
+    parts = {part.__name__: part for part in (workers, shares, growth, checkpoints)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     for part in parser.parse_args().only:

@@ -16,9 +16,9 @@ from scipy import stats
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._base.nests import join_columns
-from tfp_nested_rhat._sampling.density.compiled import Target
+from tfp_nested_rhat._models.reading import read_model
 from tfp_nested_rhat._sampling.density.meter import Meter
-from tfp_nested_rhat._sampling.model.reading import Model
+from tfp_nested_rhat._sampling.density.target import Target
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 INF = np.inf
@@ -236,10 +236,10 @@ def start_points(dist):
 
 def stein_p_value(dist, _, size=4000):
     """E[f(z) d log p(z) + f'(z)] = 0 for each unconstrained coordinate, with two bounded choices of f."""
-    model = Model(dist, None)
-    model.check_bijector()
-    target = Target(model, start_points(dist), size, size, jit_compile=False)
-    z = target.unconstrain(tf.nest.map_structure(tf.identity, model.sample_prior(size, seed=[0, 1])))
+    model = read_model(dist, None, "tensorflow", jit_compile=False)
+    model.check()
+    target = Target(model, start_points(dist), size, size)
+    z = target.unconstrain(tf.nest.map_structure(tf.identity, dist.sample(size, seed=[0, 1])))
     z, gradient = z.numpy(), Meter(target)(z.numpy())[1]
     varies = z.std(axis=0) > 0
     z, gradient = z[:, varies], gradient[:, varies]

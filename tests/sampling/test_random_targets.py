@@ -1,0 +1,40 @@
+"""A slice of `benchmarks/random_targets.py`."""
+
+import numpy as np
+import pytest
+import random_targets
+from scipy import stats
+
+
+@pytest.mark.parametrize(("size", "num_modes"), [(3, 1), pytest.param(10, 2, marks=pytest.mark.slow)])
+def test_wrong_passes_and_refusals_are_rare(size, num_modes):
+    seeds = [seed for seed in range(200) if len(random_targets.random_target(seed, {size: 1}).modes) == num_modes][:8]
+    trials = [random_targets.trial(seed, {size: 1}) for seed in seeds]
+    passed = [trial["ours"] for trial in trials if trial["converged"]]
+    assert len(trials) - len(passed) <= stats.binom.isf(1e-3, len(trials), 0.1)
+    assert min(map(min, passed)) > 1e-3 / (len(passed) * len(random_targets.CHECKS))
+
+
+@pytest.mark.slow
+def test_cores_inside_skirts_that_pass_for_one_gaussian():
+    """This target has two, with 71% of the mass. No pilot meets either, and no scout finds a heavy tail."""
+    trial = random_targets.trial(1798111271)
+    assert trial["converged"]
+    assert min(trial["ours"]) > 1e-4
+
+
+@pytest.mark.slow
+def test_a_map_that_is_learned_in_one_mode_shuts_out_no_other():
+    """The cliffs of these three skewed modes look like necks. The heaviest lies beyond those of the others."""
+    trial = random_targets.trial(1798129321)
+    assert not trial["converged"] or min(trial["ours"]) > 1e-4
+
+
+def test_the_examiner_notices_a_short_tail_and_a_wrong_weight():
+    rng = np.random.default_rng(0)
+    target = next(t for seed in range(99) if len((t := random_targets.random_target(seed, {2: 1})).modes) == 2)
+    examiner, draws = random_targets.Examiner(target, rng), target.draw(rng, 2048)
+    assert min(examiner.p_values(draws)) > 1e-3
+    assert examiner.p_values(draws[draws[:, 0].argsort()[60:]])[2] < 1e-4
+    even = target._replace(modes=[mode._replace(log_weight=np.log(0.5)) for mode in target.modes])
+    assert examiner.p_values(even.draw(rng, 2048))[3] < 1e-4
