@@ -20,10 +20,26 @@ INTENDED_ALARMS = {
     "independent_starts.md": ["Not converged"],
 }
 PRINTED = re.search(r"```text\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1]
+# What is left of a prediction, without its mean and in units of its noise, is standard normal over the draws.
+PREDICTED = """z = np.asarray(({} - ({})) / result.draws.noise[..., None])[0]
+assert np.all(abs(z.mean(axis=0)) < 4.5 / 2048**0.5) and np.all(abs(z.var(axis=0) - 1) < 4.5 / 32)
+"""
 # Run after a page's examples, for numbers that it prints and does not assert.
 CLAIMS = {
-    "README.md": f"import re; assert re.findall('[A-Za-z]+', str(result)) == re.findall('[A-Za-z]+', {PRINTED!r})",
+    "README.md": f"import re; assert re.findall('[A-Za-z]+', str(result)) == re.findall('[A-Za-z]+', {PRINTED!r})\n"
+    "from helpers import assert_shares\n"
+    "assert_shares(schools.draws['scale'][0, :, None] < [0.049, 0.246, 2.75], [0.01, 0.05, 0.5])",
     "diagnosis.md": "assert diagnosis.status['theta'].numpy().tolist() == [0, 0, 0, nr.Status.LOCATION]",
+    "from_stan.md": "slopes = np.array([x.draws['slope'] for x in (in_numpyro, in_pymc, in_stan)])\n"
+    "assert np.ptp(slopes.mean(axis=(1, 2))) < 4.5 * slopes.std() * (2 / 2048) ** 0.5 and refit.converged\n"
+    "import types; result = types.SimpleNamespace(draws=types.SimpleNamespace(**in_numpyro.draws))\n"
+    + PREDICTED.format("new_crop", "result.draws.base[..., None] + result.draws.slope[..., None] * np.r_[400, 1000]"),
+    "distributed.md": "assert abs(merged.diagnose(state).mean) < 4.5 / 768**0.5",
+    "results.md": PREDICTED.format("predicted", "result.draws.level")
+    + "assert np.allclose(level.mean(axis=0), yields.mean(axis=1), atol=4.5 * 0.3 / 2048**0.5 + 0.02)",
+    "models.md": "assert abs(np.mean(filled_in) - 20 / 4.01) < 4.5 * (1.25 / 2048) ** 0.5\n"
+    "assert abs(np.var(filled_in) / 1.25 - 1) < 4.5 / 32",
+    "pipelines.md": "assert abs(result.diagnosis.mean - tf.reduce_mean(data)) < 4.5 * (0.1 / 2048) ** 0.5",
     "reducer.md": "assert all(1 < x < 1.05 for x in [*rhat['x'], rhat['log_prob'], *nr.nested_rhat(draws, 16)])",
     "sampler.md": "assert abs(result.diagnosis.mean['rate'] - 12 / 5) < 4.5 * 12**0.5 / 5 / 4000**0.5",
     "targets.md": "assert abs(result.diagnosis.mean['avg_effect'] - truth['avg_effect']) < 4.5 * 5.45 / 2048**0.5",

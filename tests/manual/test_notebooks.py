@@ -7,8 +7,8 @@ from outputs import alarms
 
 COLAB = Path(__file__).resolve().parents[2] / "colab"
 pytestmark = pytest.mark.slow
-# A short warmup, two modes, chains that took no step, and the two modes again from default starts.
-INTENDED_ALARMS = {"3_when_it_says_no": ["Not converged"] * 4 + ["False"], "4_jax": ["Not converged"]}
+# A short warmup, two modes, a funnel, and chains that took no step.
+INTENDED_ALARMS = {"3_when_it_says_no": ["Not converged"] * 4, "4_jax": ["Not converged"]}
 
 
 @pytest.mark.parametrize("path", sorted(COLAB.glob("*.ipynb")), ids=lambda path: path.stem)
