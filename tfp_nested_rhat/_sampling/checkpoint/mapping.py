@@ -11,7 +11,7 @@ from tfp_nested_rhat._sampling.density.origin import Origin
 from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble, KernelResults
 from tfp_nested_rhat._sampling.geometry.metric import Dense, LowRank
 from tfp_nested_rhat._sampling.geometry.scales import Local, Marginal, Shared
-from tfp_nested_rhat._sampling.kernel.tails import Ray, Tails
+from tfp_nested_rhat._sampling.kernel.tails import Lines, Ray, Tails
 from tfp_nested_rhat._sampling.kernel.tuning import Tuning
 from tfp_nested_rhat._sampling.phases import schedule
 from tfp_nested_rhat._sampling.run.settings import Settings
@@ -24,21 +24,8 @@ _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
         *(Run, Origin, Findings, Check, Draws, Ensemble, Chains, KernelResults),
-        *(
-            Tuning,
-            Dense,
-            LowRank,
-            Shared,
-            Local,
-            Marginal,
-            Tails,
-            Ray,
-            Survey,
-            Region,
-            Anchor,
-            *schedule.STEPS,
-            Finished,
-        ),
+        *(Tuning, Dense, LowRank, Shared, Local, Marginal, Tails, Ray, Lines),
+        *(Survey, Region, Anchor, *schedule.STEPS, Finished),
     )
 }
 

@@ -89,7 +89,7 @@ def _follow_trajectories(
 def _cross_tails(transition: Transition, state: _Labelled, random: np.random.Generator) -> _Labelled:
     tuning = state.ensemble.tuning
     plans = [
-        [(own, found, ray) for ray in found.choose(random)]
+        [(own, found, ray) for ray in found.rays]
         for i, own in regions.members(tuning, state.labels)
         if (found := tuning[i].tails)
     ]

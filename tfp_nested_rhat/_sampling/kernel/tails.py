@@ -16,7 +16,8 @@ from tfp_nested_rhat._sampling.geometry.metric import Metric
 FAR = 4.0
 # Of each kind, slanted and along a coordinate. More would each get too few turns.
 _MAX_LINES = 64
-_LINES_PER_STEP = 8
+# The moves along lines in a step, if every chain is far out on one.
+_MAX_TURNS = 8
 # Distances are proposed within this many e-folds of the usual one.
 _LOG_RANGE = 32
 
@@ -57,18 +58,60 @@ class Ray(NamedTuple):
         """The change that is proposed for each whitened position, and its term in the log acceptance ratio."""
         part, log_distance, old = self._locate(z)
         new = random.choice(len(self.log_probs), len(z), p=special.softmax(self.log_probs))
-        stretch = _LOG_RANGE * (2 * (new + random.random(len(z))) / len(self.log_probs) - 1) - log_distance
+        stretch = _within(new, len(self.log_probs), random) - log_distance
         sign = random.choice([-1, 1], len(z)) if part.shape[1] == 1 else 1
         change = part * (sign * np.exp(stretch) - 1)[:, None]
         log_ratio = part.shape[1] * stretch + np.append(self.log_probs, -np.inf)[old] - self.log_probs[new]
         return change if self.basis is None else change @ self.basis.T, log_ratio
 
     def _locate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The part in the subspace, its log distance, and its bin, which is one past the last if it has none."""
-        part, num_bins = z if self.basis is None else z @ self.basis, len(self.log_probs)
+        """The part in the subspace, its log distance, and its bin."""
+        part = z if self.basis is None else z @ self.basis
         log_distance = np.log(np.mean(part**2, axis=1)) / 2
-        bins = np.floor((log_distance / _LOG_RANGE + 1) / 2 * num_bins)
-        return part, log_distance, np.where((bins >= 0) & (bins < num_bins), bins, num_bins).astype(int)
+        return part, log_distance, _bin(log_distance, len(self.log_probs))
+
+
+class Lines(NamedTuple):
+    """Rays of one dimension. Each chain picks its own, so one density serves them all."""
+
+    directions: np.ndarray
+    """`[L, D]`, of unit length in whitened coordinates."""
+    log_probs: np.ndarray
+    """`[L, bins]`."""
+
+    def redraw(self, z: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """As `Ray.redraw`."""
+        parts, rows, num_bins = z @ self.directions.T, np.arange(len(z)), self.log_probs.shape[1]
+        line = _pick(chances := self._chances(parts), random)
+        new, old = _pick(np.exp(self.log_probs)[line], random), np.log(np.abs(part := parts[rows, line]))
+        log_distance = _within(new, num_bins, random)
+        shift = (random.choice([-1, 1], len(z)) * np.exp(log_distance) - part)[:, None]
+        back = self._chances(parts + shift * (self.directions @ self.directions.T)[line])
+        log_probs = np.pad(self.log_probs, [(0, 0), (0, 1)], constant_values=-np.inf)
+        log_ratio = log_distance - old + log_probs[line, _bin(old, num_bins)] - log_probs[line, new]
+        return shift * self.directions[line], log_ratio + np.log(back[rows, line] / chances[rows, line])
+
+    @staticmethod
+    def _chances(parts: np.ndarray) -> np.ndarray:
+        """Half go to the lines on which a chain is far out, which are those that HMC would be slow to leave."""
+        is_far = np.abs(parts) > FAR
+        weights = 1 / parts.shape[1] + is_far / np.maximum(is_far.sum(axis=1, keepdims=True), 1)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _bin(log_distance: np.ndarray, num_bins: int) -> np.ndarray:
+    """One past the last if it has none."""
+    bins = np.floor((log_distance / _LOG_RANGE + 1) / 2 * num_bins)
+    return np.where((bins >= 0) & (bins < num_bins), bins, num_bins).astype(int)
+
+
+def _within(bins: np.ndarray, num_bins: int, random: np.random.Generator) -> np.ndarray:
+    return _LOG_RANGE * (2 * (bins + random.random(len(bins))) / num_bins - 1)
+
+
+def _pick(chances: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A column for each row."""
+    return np.sum(np.cumsum(chances[:, :-1], axis=1) < random.random((len(chances), 1)), axis=1)
 
 
 class Tails(NamedTuple):
@@ -76,15 +119,12 @@ class Tails(NamedTuple):
 
     metric: Metric
     centre: np.ndarray
-    spaces: tuple[Ray, ...]
-    """For tails that many directions share, as in a multivariate t."""
-    lines: tuple[Ray, ...] = ()
+    rays: tuple[Ray | Lines, ...]
+    """Those of one step. Subspaces are for tails that many directions share, as in a multivariate t."""
 
-    def choose(self, random: np.random.Generator) -> list[Ray]:
-        """Those for one step."""
-        return [*self.spaces, *(self.lines[i] for i in random.permutation(len(self.lines))[:_LINES_PER_STEP])]
-
-    def propose(self, ray: Ray, position: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def propose(
+        self, ray: Ray | Lines, position: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         """New positions, and their terms in the log acceptance ratio."""
         change, log_ratio = ray.redraw(self.metric.whiten(position - self.centre), random)
         return position + self.metric.colour(change), log_ratio
@@ -147,5 +187,12 @@ def find(chains: Chains, metric: Metric, centre: np.ndarray, expected: bool) -> 
     straight = metric.whiten(1.0 * (coordinates[:, None] == np.arange(size)))
     directions = np.vstack([slanted, straight / np.linalg.norm(straight, axis=1, keepdims=True)])
     spaces = [None, slanted.T] if 1 < len(slanted) < min(size, _MAX_LINES) else [None]
-    lines = [direction[:, None] for direction in directions if size > 1]
-    return Tails(metric, centre, *(tuple(Ray.heavy(basis, misfit.z) for basis in bases) for bases in (spaces, lines)))
+    lines = _lines(directions, misfit.z) if size > 1 and len(directions) else []
+    return Tails(metric, centre, (*(Ray.heavy(basis, misfit.z) for basis in spaces), *lines))
+
+
+def _lines(directions: np.ndarray, seen: np.ndarray) -> list[Lines]:
+    """One for each move in a step. The more chains are far out, the more they get."""
+    far = np.mean(np.any(np.abs(seen @ directions.T) > FAR, axis=1))
+    log_probs = np.array([Ray.heavy(direction[:, None], seen).log_probs for direction in directions])
+    return [Lines(directions, log_probs)] * min(round(1 + far * (_MAX_TURNS - 1)), len(directions))

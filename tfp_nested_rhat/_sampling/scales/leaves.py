@@ -68,6 +68,9 @@ def find(
     hubs = block[_hubs(change[np.ix_(block, block)], noise)]
     if not (index := np.setdiff1d(block[~barred[block]], hubs)).size:
         return None
+    index = index[~_multiplied(change[np.ix_(index, index)], stiffness[index])]
+    shares = _overlaps(change[np.ix_(index, index)]).sum(axis=1) - 1
+    hubs, index = np.union1d(hubs, index[is_hub := shares > max(8 * median(shares), 0.25)]), index[~is_hub]
     # Each row is a change in the gradient of the prior, so this is exact whatever the shape of that prior.
     carried = -np.linalg.lstsq(change[np.ix_(index, index)], change[np.ix_(index, hubs)], rcond=None)[0].T
     among = np.ix_(index, index)
@@ -80,6 +83,23 @@ def _hubs(change: np.ndarray, noise: float) -> np.ndarray:
     _, values, vectors = np.linalg.svd(change * unit * unit[:, None])
     null = vectors[values < noise]
     return np.sort(linalg.qr(null, mode="r", pivoting=True)[1][: len(null)]) if len(null) else np.arange(0)
+
+
+def _multiplied(change: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+    """The coordinates that only share data with a leaf, as an intercept does with its slope.
+
+    A scale changes the precision of its leaves the same way in every direction. Of a pair for which it does not, the
+    one that it changes less is no leaf.
+    """
+    own = np.diag(change)
+    is_mixed = _overlaps(change) > np.where(own * own[:, None] > 0, 1.1, _SLIGHT**2)
+    share = np.abs(own) / stiffness
+    return np.any(is_mixed & (share > share[:, None]), axis=1)
+
+
+def _overlaps(change: np.ndarray) -> np.ndarray:
+    """Squared correlations. Those of a hub with its leaves add up to 1."""
+    return change**2 / np.abs(np.outer(*[np.diag(change)] * 2))
 
 
 def _rotation(precision: np.ndarray, change: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
