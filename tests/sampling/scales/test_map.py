@@ -58,7 +58,7 @@ def case(request):
     build, kinds = MODELS[request.param]
     with x64(True), np.errstate(all="ignore"):
         density, draws = build()
-        scales = learning.learn(density, draws, np.ones(128, bool), np.random.default_rng(0), (), 1)
+        scales = learning.learn(density, draws, draws, np.random.default_rng(0), (), 1)
         assert list(map(type, scales)) == kinds
         # Some points are beyond the ends of the tables.
         yield scales, density, draws, maps.inverse(scales, draws[:6]) * [[1], [1], [1], [2], [4], [-6]]

@@ -24,7 +24,7 @@ def find_thin(evaluate: Meter, position: np.ndarray, random: np.random.Generator
     """The roots whose necks the chains at `position` are not shown to have filled."""
     density, found = evaluate.precisely, []
     some = thin(position, _NUM_PILOTS).astype(position.dtype)
-    for layer, profile in list(learning.layers(density, some, np.ones(len(some), bool), random)):
+    for layer, profile in list(learning.layers(density, some, some, random)):
         density, position = maps.mapped(numpy_backend, (layer,), density), layer.inverse(position)
         if profile is None or (profile.neck and _is_thin(density, position, layer.roots[0], profile, random)):
             found.append(int(layer.roots[0]))

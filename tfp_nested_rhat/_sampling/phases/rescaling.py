@@ -26,6 +26,9 @@ def is_due(run: Run) -> bool:
     if not isinstance(run.phase, Approaching | Settling) or found.num_maps >= _MAX_MAPS:
         return False
     has_arrived = isinstance(run.phase, Settling) and found.num_looks <= found.num_maps < 2
+    # Pilots that have moved on since a look that found nothing may only have seemed to arrive.
+    has_moved = _is_first_to_settle(run) and run.phase.anchor.num_steps > found.looked_at
+    has_arrived |= has_moved and not found.has_scales
     is_held_up = age >= max(found.looked_at, _PATIENCE)
     return has_arrived or (is_held_up and (run.settings.reparameterize or not found.has_scales))
 
@@ -33,10 +36,12 @@ def is_due(run: Run) -> bool:
 def look(setup: Setup, run: Run) -> Run:
     plain = setup.under(()).default_kernel
     evaluate, position = plain.meter(), maps.to_model(run.scales, run.chains.position)
-    is_ahead = run.chains.log_prob >= np.nanmedian(run.chains.log_prob)
+    # Those that settle have left the strays aside.
+    front = run.ensemble.chains if _is_first_to_settle(run) else run.chains
+    ahead = maps.to_model(run.scales, front.position[front.log_prob >= np.nanmedian(front.log_prob)])
     # Pilots that are held up have not spread along a scale as far as they should.
     doubt = 1 if run.ensemble.num_steps < _PATIENCE else 3
-    scales = learning.learn(evaluate.precisely, position, is_ahead, run.ensemble.random(5), run.scales, doubt)
+    scales = learning.learn(evaluate.precisely, position, ahead, run.ensemble.random(5), run.scales, doubt)
     may_change = run.settings.reparameterize and budget.for_pilots(run) >= _MIN_STEPS_LEFT
     if run.survey and run.survey.regions and _roots(scales) <= _roots(run.scales):
         # The present map has served the pilots that have settled.
@@ -55,10 +60,14 @@ def look(setup: Setup, run: Run) -> Run:
         return run._replace(ensemble=ensemble)
     fresh = kernel.start(chains, ensemble.seed)
     evaluate = kernel.meter()
-    tuning = fresh.tuning[0]._replace(metric=_first_metric(evaluate.precisely, chains.position[is_ahead]))
+    tuning = fresh.tuning[0]._replace(metric=_first_metric(evaluate.precisely, maps.inverse(scales, ahead)))
     ensemble = evaluate.charge(ensemble._replace(chains=fresh.chains, tuning=(tuning,)))
     run = run._replace(scales=scales, ensemble=ensemble, survey=None, phase=Approaching.begin(ensemble))
     return run.noting(num_maps=run.findings.num_maps + 1, num_looks=run.findings.num_maps + 1)
+
+
+def _is_first_to_settle(run: Run) -> bool:
+    return isinstance(run.phase, Settling) and not (run.survey and run.survey.regions)
 
 
 def _roots(scales: maps.Scales) -> set[int]:

@@ -19,19 +19,20 @@ _WEAK = 0.3
 def layers(
     density: Density,
     position: np.ndarray,
-    is_ahead: np.ndarray,
+    ahead: np.ndarray,
     random: np.random.Generator,
     old: Scales = (),
     doubt: float = 1,
 ) -> Iterator[tuple[Shared | Local, Profile | None]]:
-    """The first gives the coordinates of the `density`. It is probed around the chains at `position` that are ahead.
+    """The first gives the coordinates of the `density`. It is probed around the chains that are `ahead`, and must
+    serve all those at `position`.
 
     The roots of an `old` map are kept, since the chains that needed them may no longer be among those.
     """
     kept = {int(layer.roots[0]): layer.knots[[1, -2]] for layer in old if isinstance(layer, Shared)}
     kind, tried, position = np.finfo(position.dtype), list[int](), position.astype(float)
     for count in range(_MAX_LAYERS):
-        if len((cloud := Cloud.of(density, position[is_ahead])).position) < _MIN_CHAINS:
+        if len((cloud := Cloud.of(density, ahead.astype(float))).position) < _MIN_CHAINS:
             return
         effects = roots.measure(density, cloud, doubt, random)
         found: tuple[Shared | Local, Profile | None] | None = None
@@ -48,14 +49,15 @@ def layers(
         if not found:
             return
         yield found
-        density, position = mapped(numpy_backend, found[:1], density), found[0].inverse(position)
+        density = mapped(numpy_backend, found[:1], density)
+        position, ahead = found[0].inverse(position), found[0].inverse(ahead.astype(float))
 
 
 def learn(
-    density: Density, position: np.ndarray, is_ahead: np.ndarray, random: np.random.Generator, old: Scales, doubt: float
+    density: Density, position: np.ndarray, ahead: np.ndarray, random: np.random.Generator, old: Scales, doubt: float
 ) -> Scales:
     """All the `layers`, and one for the roots themselves."""
-    found = list(layers(density, position, is_ahead, random, old, doubt))
+    found = list(layers(density, position, ahead, random, old, doubt))
     scales, profiles = tuple(layer for layer, _ in found), {int(x.roots[0]): profile for x, profile in found if profile}
     if not profiles:
         return scales

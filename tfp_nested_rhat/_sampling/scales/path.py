@@ -13,7 +13,7 @@ from tfp_nested_rhat._sampling.scales.leaves import Leaves
 from tfp_nested_rhat._sampling.scales.roots import Density
 
 # The path ends once the marginal log density of the root has fallen by this much.
-_DEPTH = 12.0
+DEPTH = 12.0
 # Both ways together then take one batch of 128.
 _NUM_PAIRS = 31
 _MAX_KNOTS, _MAX_FITS = 32, 8
@@ -94,7 +94,7 @@ def follow(
             before, last, top = last, knot, max(x.log_mass for x in knots)
             knots.append(knot)
             fall = before.log_mass - last.log_mass
-            if last.log_mass < top - _DEPTH:
+            if last.log_mass < top - DEPTH:
                 if fall > 0 and not seen[0] < last.root < seen[1]:
                     return
                 fall = 0

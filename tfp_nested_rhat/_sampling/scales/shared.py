@@ -105,10 +105,12 @@ def _profile(knots: list[Knot], is_wanted: bool) -> Profile | None:
     is_a_trap = np.any(
         _ends_in_necks(knots) & (np.mean(log_width[middle] - log_width[[0, -1]], axis=1) > 2 * np.log(_MAX_RATIO))
     )
-    if not (is_wanted or is_a_trap or slowing > _MAX_SLOWING or np.ptp(bulk, axis=0).max() > np.log(_MAX_RATIO)):
-        return None
     depths = np.max(log_width[middle] - bulk[[0, -1]], axis=1)
-    return Profile(grid, chances, (2 * int(depths.argmax()) - 1) * bool(depths.max() > np.log(_MAX_RATIO)))
+    neck = (2 * int(depths.argmax()) - 1) * bool(depths.max() > np.log(_MAX_RATIO))
+    # Without a neck a layer only saves time, and it does not where the leaves could not be fitted all the way.
+    is_whole = log_masses[[0, -1]].max() < log_masses.max() - path.DEPTH
+    is_worth_it = neck or is_a_trap or (is_whole and (is_wanted or slowing > _MAX_SLOWING))
+    return Profile(grid, chances, neck) if is_worth_it else None
 
 
 def _ends_in_necks(knots: list[Knot]) -> np.ndarray:
