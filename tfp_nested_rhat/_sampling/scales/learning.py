@@ -12,8 +12,6 @@ from tfp_nested_rhat._sampling.scales.roots import Cloud, Density
 from tfp_nested_rhat._sampling.scales.shared import Profile
 
 _MAX_LAYERS, _MAX_FAILURES, _MIN_CHAINS = 12, 3, 8
-# A root with no greater effect, such as the noise of the data, has no neck. It comes last, so as to spoil no other's.
-_WEAK = 0.3
 
 
 def layers(
@@ -39,7 +37,8 @@ def layers(
         if not count and (layer := local.learn(density, cloud, effects)):
             found, tried = (layer, None), layer.roots[: len(layer.pace)].tolist()
         strong = set(effects.roots().tolist())
-        ranked = [x for x in np.lexsort([-effects.total, effects.largest < _WEAK]).tolist() if x not in tried]
+        # Weak roots come last, so as to spoil no other's neck.
+        ranked = [x for x in np.lexsort([-effects.total, effects.largest < roots.WEAK]).tolist() if x not in tried]
         new = [x for x in ranked if x in strong][:_MAX_FAILURES]
         for root in [] if found else [x for x in dict.fromkeys([*kept, *new]) if x not in tried]:
             tried.append(root)

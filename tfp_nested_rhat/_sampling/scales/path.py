@@ -13,7 +13,7 @@ from tfp_nested_rhat._sampling.scales.leaves import Leaves
 from tfp_nested_rhat._sampling.scales.roots import Density
 
 # The path ends once the marginal log density of the root has fallen by this much.
-DEPTH = 12.0
+_DEPTH = 12.0
 # Both ways together then take one batch of 128.
 _NUM_PAIRS = 31
 _MAX_KNOTS, _MAX_FITS = 32, 8
@@ -32,6 +32,8 @@ class Knot(NamedTuple):
     """With the leaves integrated out."""
     response: Any = None
     """The force on the leaves from a nudge to the other coordinates."""
+    misfit: float = 0.0
+    """The variance of the forces that the Gaussian leaves unexplained, over that which it explains."""
 
 
 def newton(
@@ -71,6 +73,7 @@ def follow(
             log_prob, gradient = yield points
             *forces, up, down = leaves.forces(gradient)
             force, stiffness = (np.mean(forces * x, axis=0) * np.exp(log_width) for x in (1, -noise))
+            variance = np.var(forces, axis=0) * np.exp(2 * log_width)
             if not np.isfinite(log_prob[:-2].sum() + force.sum() + stiffness.sum()):
                 log_width = log_width - 1
                 continue
@@ -78,7 +81,8 @@ def follow(
             # Leaves that are far from normal may circle their fit without reaching it.
             if np.mean(moved**2) < (0.3 * (1 + turn // 4)) ** 2 and moved.max() < 1 + turn // 4:
                 gain = np.sum(force**2 / np.maximum(stiffness, 0.5) + stiffness - 1) / 2 + log_width.sum()
-                return Knot(guess.root, mean, log_width, log_prob[:-2].mean() + gain, np.nan_to_num(up - down))
+                misfit = np.mean(variance / stiffness**2) - 1
+                return Knot(guess.root, mean, log_width, log_prob[:-2].mean() + gain, np.nan_to_num(up - down), misfit)
         return None
 
     def walk(last: Knot, step: float) -> _Asking:
@@ -94,7 +98,7 @@ def follow(
             before, last, top = last, knot, max(x.log_mass for x in knots)
             knots.append(knot)
             fall = before.log_mass - last.log_mass
-            if last.log_mass < top - DEPTH:
+            if last.log_mass < top - _DEPTH:
                 if fall > 0 and not seen[0] < last.root < seen[1]:
                     return
                 fall = 0

@@ -15,6 +15,8 @@ Density: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # A root's effects are changes in the log curvature of its leaves. Their squares must add up to this.
 _LEAST_EFFECT = 0.25
+# A root with no greater effect than this on any leaf, such as the noise of the data, has no neck.
+WEAK = 0.3
 # Points are evaluated in batches of about this many numbers.
 _BATCH = 2**21
 # Beyond this many coordinates a few random directions first tell whether a search is called for.

@@ -11,7 +11,7 @@ from tfp_nested_rhat._sampling.scales import leaves as leaf_finder
 from tfp_nested_rhat._sampling.scales import path
 from tfp_nested_rhat._sampling.scales.leaves import Leaves
 from tfp_nested_rhat._sampling.scales.path import Knot
-from tfp_nested_rhat._sampling.scales.roots import Cloud, Density, Effects
+from tfp_nested_rhat._sampling.scales.roots import WEAK, Cloud, Density, Effects
 
 # Always as many, so that what is compiled for one layer serves the next.
 _NUM_KNOTS, _MAX_PARENTS = 24, 256
@@ -52,9 +52,11 @@ def learn(
     base, steps = cloud.around(np.union1d(effects.roots()[:4], root))
     pace = widths[root] * min(1 / effects.largest[root], 2)
     barred = (effects.total > 4 * median(effects.total)) & (effects.total > effects.total[root] / 8)
+    barred[taken] = False
+    others = barred & (effects.largest >= WEAK)
     barred[taken] = True
     ends = base + np.outer([-0.5, 0.5], pace * (np.arange(len(base)) == root))
-    if (leaves := leaf_finder.find(density, ends, steps, widths, barred, float(kind.eps) ** 0.45)) is None:
+    if (leaves := leaf_finder.find(density, ends, steps, widths, barred, others, float(kind.eps) ** 0.45)) is None:
         return None
     nudge = np.where(barred, 0, random.choice([-1, 1], len(base)) * steps / len(base) ** 0.5)
     nudge[leaves.own] = nudge[leaves.hubs] @ leaves.carried
@@ -68,8 +70,10 @@ def learn(
     parents = _parents(density, at_peak, root, leaves, steps, random)
     layer = _layer(base, leaves, parents, _pulls(density, at_peak, parents, leaves, steps), knots, peak)
     sizes = np.abs(layer.origin[: len(leaves.own)]) + widths[leaves.hubs] @ np.abs(leaves.carried)
+    if leaves.rotation.size:
+        sizes = np.sqrt((sizes + widths[leaves.own]) ** 2 @ np.linalg.inv(leaves.rotation) ** 2)
     # A normal's gradient divides by the cube of its width.
-    least = np.maximum(4 * kind.eps * (sizes.mean() if leaves.rotation.size else sizes), float(kind.tiny) ** 0.3)
+    least = np.maximum(4 * kind.eps * sizes, float(kind.tiny) ** 0.3)
     return layer._replace(limits=np.array([_range_above(layer, np.log(least) + x, peak.root) for x in (0, 1)])), profile
 
 
@@ -90,7 +94,7 @@ def _range_above(layer: Shared, floor: np.ndarray, peak: float) -> list[float]:
 
 def _profile(knots: list[Knot], is_wanted: bool) -> Profile | None:
     """None unless the root is a scale, and its leaves vary enough over its range to slow the chains."""
-    roots, _, log_widths, log_masses, _ = map(np.array, zip(*knots, strict=True))
+    roots, _, log_widths, log_masses, _, misfits = map(np.array, zip(*knots, strict=True))
     grid = np.interp(np.linspace(0, len(roots) - 1, 4 * len(roots)), np.arange(len(roots)), roots)
     log_width = interpolate.CubicSpline(roots, log_widths)(grid)
     chances = special.softmax(interpolate.PchipInterpolator(roots, log_masses)(grid) + np.log(np.gradient(grid)))
@@ -107,10 +111,10 @@ def _profile(knots: list[Knot], is_wanted: bool) -> Profile | None:
     )
     depths = np.max(log_width[middle] - bulk[[0, -1]], axis=1)
     neck = (2 * int(depths.argmax()) - 1) * bool(depths.max() > np.log(_MAX_RATIO))
-    # Without a neck a layer only saves time, and it does not where the leaves could not be fitted all the way.
-    is_whole = log_masses[[0, -1]].max() < log_masses.max() - path.DEPTH
-    is_worth_it = neck or is_a_trap or (is_whole and (is_wanted or slowing > _MAX_SLOWING))
-    return Profile(grid, chances, neck) if is_worth_it else None
+    is_slow = slowing > _MAX_SLOWING or np.ptp(bulk, axis=0).max() > np.log(_MAX_RATIO)
+    # Without a neck a layer only saves time, which it does not if it leaves about as much amiss as it mends.
+    saves_time = is_slow and 4 * chances @ np.interp(grid, roots, misfits) < slowing
+    return Profile(grid, chances, neck) if neck or is_a_trap or is_wanted or saves_time else None
 
 
 def _ends_in_necks(knots: list[Knot]) -> np.ndarray:
@@ -146,7 +150,7 @@ def _pulls(density: Density, point: np.ndarray, parents: np.ndarray, leaves: Lea
 def _layer(
     base: np.ndarray, leaves: Leaves, parents: np.ndarray, pulls: np.ndarray, knots: list[Knot], peak: Knot
 ) -> Shared:
-    roots, means, log_widths, _, responses = map(np.array, zip(*knots, strict=True))
+    roots, means, log_widths, _, responses, _ = map(np.array, zip(*knots, strict=True))
     # The pulls grow with the root if it multiplies the leaves in the likelihood, and otherwise stay as they are.
     weights = peak.response * np.exp(2 * peak.log_width)
     growth = responses @ weights / size if (size := peak.response @ weights) > 1e-6 else np.ones(len(roots))
