@@ -51,7 +51,10 @@ def learn(
     root, widths = taken[-1], spread(cloud.position)
     base, steps = cloud.around(np.union1d(effects.roots()[:4], root))
     pace = widths[root] * min(1 / effects.largest[root], 2)
-    barred = (effects.total > 4 * median(effects.total)) & (effects.total > effects.total[root] / 8)
+    # A leaf that is not normal bends the root and a hub or two. It does not rival the root, nor bend many a little.
+    barred = effects.total > np.maximum(
+        4 * median(effects.total), np.minimum(effects.total[root] / 8, 8 * effects.largest)
+    )
     barred[taken] = False
     others = barred & (effects.largest >= WEAK)
     barred[taken] = True
