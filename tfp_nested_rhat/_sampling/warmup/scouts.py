@@ -17,6 +17,8 @@ from tfp_nested_rhat._sampling.warmup.approach import noise
 _DISTANCE = 1.5 * FAR
 # The whole steps that a scout gets to come in, and the most in all, since those on steep ground take short ones.
 _PATIENCE, _MAX_STEPS = 6, 24
+# Of as many whole steps each, for scouts that are still on their way.
+_MAX_WINDOWS = 20
 
 
 def send(transition: Transition, ensemble: Ensemble, region: Tuning, pilots: Chains) -> tuple[Ensemble, Chains]:
@@ -39,7 +41,34 @@ def send(transition: Transition, ensemble: Ensemble, region: Tuning, pilots: Cha
         if np.mean(away & waiting) < 0.1 and not np.any(waiting & (above | far & (share > 0.5))):
             break
     # A scout that only short steps can move is in a narrow place, and not in a heavy tail.
-    return _widened(transition, ensemble, region.centre, scouts.take(above | (far & (share == 1))))
+    ensemble, scouts = _slid(transition, ensemble, region, scouts.take(above | (far & (share == 1))), lowest, random)
+    return _widened(transition, ensemble, region.centre, scouts)
+
+
+def _slid(
+    transition: Transition,
+    ensemble: Ensemble,
+    region: Tuning,
+    scouts: Chains,
+    floor: float,
+    random: np.random.Generator,
+) -> tuple[Ensemble, Chains]:
+    """Scouts in the wide mouth of a funnel come in slowly, and all the chains would wait for them.
+
+    So those below the `floor` go on alone for as long as they keep rising, which in a tail with mass they do not.
+    """
+    for window in range(_MAX_WINDOWS):
+        if len(low := np.flatnonzero(scouts.log_prob < floor)) < rules.MIN_CHAINS:
+            break
+        moved = scouts.take(low)
+        for turn in range(window * _PATIENCE, (window + 1) * _PATIENCE):
+            size, count = rules.trajectory(region.length, region.step_size, turn, rules.MAX_LEAPFROG_STEPS)
+            step = transition(moved, region.metric, size * random.uniform(0.5, 1, len(low)), count, random)
+            ensemble, moved = ensemble.charged(*step.cost), step.after
+        scouts, gain = scouts.put(low, moved), moved.log_prob - scouts.log_prob[low]
+        if not gain.mean() > 2 * gain.std() / len(low) ** 0.5:
+            break
+    return ensemble, scouts
 
 
 def _widened(transition: Transition, ensemble: Ensemble, centre: np.ndarray, scouts: Chains) -> tuple[Ensemble, Chains]:
