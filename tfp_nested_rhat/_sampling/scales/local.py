@@ -68,9 +68,8 @@ def _tables(
             points[own, :, :, leaves[group]] = mean[group, None] + width[:, None] * [[1], [-1]]
             gradient = density(points.reshape(-1, len(base)))[1].reshape(points.shape)
             up, down = gradient[own, :, :, leaves[group]].swapaxes(0, 1) * width
-            mean[group], log_width[group], moved = newton(
-                mean[group], log_width[group], (up + down) / 2, (down - up) / 2
-            )
+            force, stiffness, room = (up + down) / 2, (down - up) / 2, width.max(axis=1, keepdims=True) / width
+            mean[group], log_width[group], moved = newton(mean[group], log_width[group], force, stiffness, room)
             if not moved.max() > 0.3:
                 break
     return mean, log_width

@@ -37,11 +37,14 @@ class Knot(NamedTuple):
 
 
 def newton(
-    mean: np.ndarray, log_width: np.ndarray, force: np.ndarray, stiffness: np.ndarray
+    mean: np.ndarray, log_width: np.ndarray, force: np.ndarray, stiffness: np.ndarray, room: Any = 1
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The next means and log widths, and how far each moved, from the force and stiffness in units of the widths."""
+    """The next means and log widths, and how far each moved, from the force and stiffness in units of the widths.
+
+    `room` is how many times wider the leaves may be elsewhere. Their means may have to go as much further.
+    """
     # In a heavy tail the stiffness is too low, or negative, and a whole step would overshoot.
-    shift = np.clip(force / np.maximum(stiffness, 0.5), -30, 30)
+    shift = np.clip(force / np.maximum(stiffness, 0.5), -30 * room, 30 * room)
     growth = -np.log(np.maximum(stiffness, np.exp(-2 * _MAX_CHANGE))) / 2
     return mean + shift * np.exp(log_width), log_width + growth, np.hypot(shift / np.exp(growth) / 4, growth)
 
