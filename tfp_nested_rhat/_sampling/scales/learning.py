@@ -40,14 +40,20 @@ def layers(
         # Weak roots come last, so as to spoil no other's neck.
         ranked = [x for x in np.lexsort([-effects.total, effects.largest < roots.WEAK]).tolist() if x not in tried]
         new = [x for x in ranked if x in strong][:_MAX_FAILURES]
+        waiting = list[tuple[Shared | Local, Profile | None]]()
         for root in [] if found else [x for x in dict.fromkeys([*kept, *new]) if x not in tried]:
-            tried.append(root)
             seen = np.sort([*kept.get(root, ()), *np.nanquantile(position[:, root], [0.02, 0.98])])[[0, -1]]
-            if found := shared.learn(density, cloud, tried, seen, root in kept, effects, kind, random):
+            own = shared.learn(density, cloud, [*tried, root], seen, root in kept, effects, kind, random)
+            # A layer shifts the neck of any later one that shares its leaves. So those without a neck come last.
+            if own and own[1].neck:
+                found = own
                 break
+            waiting, tried = ([*waiting, own], tried) if own else (waiting, [*tried, root])
+        found = found or next(iter(waiting), None)
         if not found:
             return
         yield found
+        tried.append(int(found[0].roots[0]))
         density = mapped(numpy_backend, found[:1], density)
         position, ahead = found[0].inverse(position), found[0].inverse(ahead.astype(float))
 
