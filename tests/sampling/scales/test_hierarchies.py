@@ -6,7 +6,7 @@ import pytest
 import tensorflow_probability as tfp
 from helpers import assert_shares, sampler_on
 from hierarchies import with_data
-from scipy import stats
+from scipy import special, stats
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._sampling.judging import necks
@@ -138,10 +138,31 @@ def test_crossed_groups_in_stan_against_quadrature(outside_data):
     variances = values[:, :, None] + np.exp(2 * noise)[:, None]
     height = -np.sum(np.log(variances) + (data["y"] @ vectors)[:, :, None] ** 2 / variances, axis=3) / 2
     chances = np.exp(height - height.max() + a[:, None, None] + b[:, None] + noise)
-    draws = nr.sample(nr.from_stan(folder / "pilots.stan", data), seed=0).require_converged().draws
+    assert_cost(result := nr.sample(nr.from_stan(folder / "pilots.stan", data), seed=0), 800, 250)
     for name, grid, others in ("sigma_a", a, (1, 2)), ("sigma_b", b, (0, 2)), ("sigma_y", noise, (0, 1)):
         p = chances.sum(axis=others) / chances.sum()
-        assert_ranks(np.interp(np.log(draws[name][0]), grid, np.cumsum(p) - p / 2))
+        assert_ranks(np.interp(np.log(result.draws[name][0]), grid, np.cumsum(p) - p / 2))
+
+
+@pytest.mark.slow
+def test_overdispersed_counts_in_stan_against_importance_sampling(outside_data):
+    """Given the scale all else is nearly normal, so its Laplace approximation is the proposal."""
+    folder, grid, rng = outside_data / "stan", np.linspace(-10, -1, 91), np.random.default_rng(0)
+    data = json.loads((folder / "GLMM_Poisson_data.json").read_text())
+    counts, powers, heights = np.array(data["C"]), np.array(data["year"])[:, None] ** np.arange(4), []
+    prior, x = np.diag(np.arange(44) >= 4), np.r_[np.log(counts.mean()), np.zeros(43)]
+    for log_scale in grid:
+        design = np.hstack([powers, np.exp(log_scale) * np.eye(40)])
+        for _ in range(20):
+            precision = prior + design.T * (rates := np.exp(design @ x)) @ design
+            x = x + np.linalg.solve(precision, design.T @ (counts - rates) - prior @ x)
+        points = (proposal := stats.multivariate_normal(x, np.linalg.inv(precision))).rvs(2000, rng)
+        log_rates = points @ design.T
+        joint = np.sum(counts * log_rates - np.exp(log_rates) - points[:, 4:] ** 2 / 2, axis=1)
+        heights.append(special.logsumexp(joint - proposal.logpdf(points)) + log_scale)
+    chances = special.softmax(heights)
+    result = nr.sample(nr.from_stan(folder / "GLMM_Poisson_model.stan", data), seed=0).require_converged()
+    assert_ranks(np.interp(np.log(result.draws["sigma"][0]), grid, np.cumsum(chances) - chances / 2))
 
 
 @pytest.mark.slow

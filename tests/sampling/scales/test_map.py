@@ -39,6 +39,17 @@ def local_scales():
     return differentiated(log_prob), np.hstack([roots, leaves])
 
 
+def fixed_effect():
+    """The data hold the sum of each leaf and the fixed effect, so the two can only move together."""
+    root, effect = RNG.normal(size=(2, 128, 1))
+    leaves = np.exp(root) * RNG.normal(size=(128, 5))
+    return differentiated(
+        lambda x: (
+            -(x[0] ** 2 + jnp.sum(x[2:] ** 2) * jnp.exp(-2 * x[0]) + 100 * (x[1] + x[2:].sum()) ** 2) / 2 - 5 * x[0]
+        )
+    ), np.hstack([root, effect / 10 - leaves.sum(axis=1, keepdims=True), leaves])
+
+
 def differentiated(log_prob):
     fn = jax.jit(jax.vmap(jax.value_and_grad(log_prob)))
     # Always as many points, so that it is compiled once.
@@ -49,6 +60,7 @@ MODELS = {
     "centred": (hierarchy, [maps.Shared, maps.Marginal]),
     "non-centred": (lambda: hierarchy(errors=0.02, is_centred=False, link="bounded"), [maps.Shared, maps.Marginal]),
     "random walk": (random_walk, [maps.Shared, maps.Marginal]),
+    "fixed effect": (fixed_effect, [maps.Shared, maps.Marginal]),
     "local": (local_scales, [maps.Local]),
 }
 
@@ -95,3 +107,40 @@ def test_the_leaves_become_standard_normals(case):
     u, leaves = maps.inverse(scales, draws), scales[0].order[:5]
     gradient = maps.mapped(numpy_backend, scales, density)(u)[1]
     assert np.sqrt(np.mean((gradient + u)[:, leaves] ** 2)) < 0.05
+
+
+def test_a_local_scale_is_mended_far_from_where_the_chains_are():
+    """Each coefficient is z times its scale, and the data put it at 30 give or take 1."""
+    roots, effects = RNG.normal(3, 1, (128, 6)), RNG.normal(30, 1, (128, 6))
+    with x64(True), np.errstate(all="ignore"):
+        density = differentiated(
+            lambda x: -jnp.sum((x[:6] - 3) ** 2 + (x[6:] / 30) ** 2 + (x[6:] * jnp.exp(x[:6]) - 30) ** 2) / 2
+        )
+        draws = np.hstack([roots, effects * np.exp(-roots)])
+        scales = learning.learn(density, draws, draws, np.random.default_rng(0), (), 1)
+    far = maps.inverse(scales, np.hstack([roots * 0 + 11, effects * np.exp(-11)]))
+    np.testing.assert_allclose(far[:, 6:], effects - 30, atol=0.2)
+
+
+def test_correlated_effects_are_each_a_leaf_of_their_own_scale():
+    """The coordinates are two log scales, a correlation, and 20 intercepts and 20 slopes that share their data."""
+
+    def log_prob(x):
+        first, second = x[3:23] * jnp.exp(x[0]), (x[3:23] * jnp.tanh(x[2]) + x[23:] / jnp.cosh(x[2])) * jnp.exp(x[1])
+        return (
+            -(
+                jnp.sum(x[:3] ** 2)
+                + jnp.sum(x[3:] ** 2)
+                + 25 * jnp.sum((first - y[0]) ** 2 + (first + second - y.sum(0)) ** 2)
+            )
+            / 2
+        )
+
+    y, roots = RNG.normal(size=(2, 20)), RNG.normal([0, 0, -0.3], 0.2, (128, 3))
+    first, both = RNG.normal(y[0], 0.2, (128, 20)), RNG.normal(y.sum(0), 0.2, (128, 20))
+    z, turn = first / np.exp(roots[:, :1]), roots[:, 2:]
+    draws = np.hstack([roots, z, ((both - first) / np.exp(roots[:, 1:2]) - z * np.tanh(turn)) * np.cosh(turn)])
+    with x64(True), np.errstate(all="ignore"):
+        scales = learning.learn(differentiated(log_prob), draws, draws, np.random.default_rng(0), (), 1)
+    leaves = {x.roots[0]: sorted(x.order[: x.table.shape[1] // 3]) for x in scales[:2]}
+    assert leaves == {0: list(range(3, 23)), 1: list(range(23, 43))}

@@ -11,6 +11,7 @@ from scipy import stats
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._results.shapes import missing_moments
+from tfp_nested_rhat._sampling.kernel import tails
 
 LEVELS = np.array([0.01, 0.05, 0.95, 0.99])
 # Degrees of freedom, and the share and scale of a wide part. A t with 1e6 degrees of freedom is a normal.
@@ -58,6 +59,18 @@ def test_the_quantiles_are_right(size, name):
         assert result.converged
         assert_quantiles(result, name)
         assert result.mode_weights == (1.0,)
+
+
+def test_moves_along_lines_keep_a_heavy_tailed_law_and_fill_it():
+    """The lines are not orthogonal, so a move along one changes the chance of picking the others."""
+    rng, law, directions = np.random.default_rng(0), stats.t(1.5), np.array([[1, 0], [0, 1], [0.6, 0.8]])
+    z = rng.normal(size=(40_000, 2))
+    lines = tails.Lines(directions, np.array([tails.Ray.heavy(x[:, None], z).log_probs for x in directions]))
+    for _ in range(60):
+        change, log_ratio = lines.redraw(z, rng)
+        log_ratio += np.sum(law.logpdf(z + change) - law.logpdf(z), axis=1)
+        z = z + change * (log_ratio > -rng.exponential(size=len(z)))[:, None]
+    assert_shares(law.cdf(z)[..., None] < LEVELS, LEVELS)
 
 
 def test_a_result_points_to_the_quantiles_where_there_is_no_mean():

@@ -27,8 +27,8 @@ def is_due(run: Run) -> bool:
         return False
     has_arrived = isinstance(run.phase, Settling) and found.num_looks <= found.num_maps < 2
     # Pilots that have moved on since a look that found nothing may only have seemed to arrive.
-    has_moved = _is_first_to_settle(run) and run.phase.anchor.num_steps > found.looked_at
-    has_arrived |= has_moved and not found.has_scales
+    has_moved = isinstance(run.phase, Settling) and run.phase.anchor.num_steps > found.looked_at
+    has_arrived |= has_moved and _is_first_to_settle(run) and not found.has_scales
     is_held_up = age >= max(found.looked_at, _PATIENCE)
     return has_arrived or (is_held_up and (run.settings.reparameterize or not found.has_scales))
 

@@ -8,7 +8,7 @@ from scipy import special
 from tfp_nested_rhat._backends import numpy_backend
 from tfp_nested_rhat._sampling.geometry.scales import Local, Marginal, Scales, Shared, mapped
 from tfp_nested_rhat._sampling.scales import local, roots, shared
-from tfp_nested_rhat._sampling.scales.roots import Cloud, Density
+from tfp_nested_rhat._sampling.scales.roots import Cloud, Density, Effects
 from tfp_nested_rhat._sampling.scales.shared import Profile
 
 _MAX_LAYERS, _MAX_FAILURES, _MIN_CHAINS = 12, 3, 8
@@ -36,26 +36,42 @@ def layers(
         found: tuple[Shared | Local, Profile | None] | None = None
         if not count and (layer := local.learn(density, cloud, effects)):
             found, tried = (layer, None), layer.roots[: len(layer.pace)].tolist()
-        strong = set(effects.roots().tolist())
-        # Weak roots come last, so as to spoil no other's neck.
-        ranked = [x for x in np.lexsort([-effects.total, effects.largest < roots.WEAK]).tolist() if x not in tried]
-        new = [x for x in ranked if x in strong][:_MAX_FAILURES]
-        waiting = list[tuple[Shared | Local, Profile | None]]()
-        for root in [] if found else [x for x in dict.fromkeys([*kept, *new]) if x not in tried]:
-            seen = np.sort([*kept.get(root, ()), *np.nanquantile(position[:, root], [0.02, 0.98])])[[0, -1]]
-            own = shared.learn(density, cloud, [*tried, root], seen, root in kept, effects, kind, random)
-            # A layer shifts the neck of any later one that shares its leaves. So those without a neck come last.
-            if own and own[1].neck:
-                found = own
-                break
-            waiting, tried = ([*waiting, own], tried) if own else (waiting, [*tried, root])
-        found = found or next(iter(waiting), None)
+        found = found or _next_shared(density, cloud, position, effects, kept, tried, kind, random)
         if not found:
             return
         yield found
-        tried.append(int(found[0].roots[0]))
         density = mapped(numpy_backend, found[:1], density)
         position, ahead = found[0].inverse(position), found[0].inverse(ahead.astype(float))
+
+
+def _next_shared(
+    density: Density,
+    cloud: Cloud,
+    position: np.ndarray,
+    effects: Effects,
+    kept: dict[int, np.ndarray],
+    tried: list[int],
+    kind: np.finfo,
+    random: np.random.Generator,
+) -> tuple[Shared, Profile] | None:
+    """Adds its root to those `tried`, and any that give no layer.
+
+    A layer shifts the neck of any later one that shares its leaves, so the roots with a neck go first.
+    """
+    ranked = [x for x in effects.roots().tolist() if x not in tried]
+    new, found = sorted(ranked, key=lambda x: effects.largest[x] < roots.WEAK)[:_MAX_FAILURES], {}
+    for root in [x for x in dict.fromkeys([*kept, *new]) if x not in tried]:
+        seen = np.sort([*kept.get(root, ()), *np.nanquantile(position[:, root], [0.02, 0.98])])[[0, -1]]
+        if not (own := shared.learn(density, cloud, [*tried, root], seen, root in kept, effects, kind, random)):
+            tried.append(root)
+            continue
+        found[root] = own
+        if own[1].neck:
+            break
+    if not found:
+        return None
+    tried.append(max(found, key=lambda x: (abs(found[x][1].neck), effects.largest[x])))
+    return found[tried[-1]]
 
 
 def learn(

@@ -75,7 +75,7 @@ def find(
         found = derivatives(density, ends, steps, hubs) if hubs.size else ()
         rows = np.vstack([np.zeros([0, size]), *(x[1] - x[0] for _, x, _ in found)])
         return Leaves(index, hubs, -rows[:, index] / growth[index], np.eye(0), stiffness[index] ** -0.5)
-    precision, change = ((x + x.T) / 2 for x in (whole.mean(axis=0), whole[1] - whole[0]))
+    precision, change = (whole + whole.swapaxes(1, 2)).mean(axis=0) / 2, whole[1] - whole[0]
     hubs = block[_hubs(change[np.ix_(block, block)], noise)]
     if not (index := np.setdiff1d(block[~barred[block]], hubs)).size:
         return None
@@ -96,12 +96,13 @@ def find(
 def _with_followers(
     leaves: Leaves, precision: np.ndarray, change: np.ndarray, widths: np.ndarray, is_free: np.ndarray
 ) -> Leaves | None:
-    """Leaves that the data hold still can move together with their hubs and with fixed effects, as far as the scale lets
-    them. So those follow the leaves, and are fitted with them. None if that would gain little.
+    """Hubs and fixed effects follow the leaves, and are fitted with them. None if that would gain little.
+
+    Leaves that the data hold still can move together with those, as far as the scale lets them.
     """
     index, hubs, ways = leaves.own, leaves.hubs, np.eye(len(widths))
     ways[np.ix_(hubs, index)] = leaves.carried
-    changed = np.abs(ways @ change[:, index] * widths[index] * widths[:, None]).max(axis=1)
+    changed = np.abs(ways @ change[index].T * widths[index] * widths[:, None]).max(axis=1)
     followers = np.setdiff1d(np.flatnonzero(is_free & (changed < _SLIGHT**2 * median(changed[index]))), index)
     if len(index) > _FEW_LEAVES or not 0 < len(followers) <= _MAX_FOLLOWERS:
         return None
@@ -148,7 +149,7 @@ def _overlaps(change: np.ndarray) -> np.ndarray:
 
 def _rotation(precision: np.ndarray, change: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The one that makes both diagonal, as a random walk or a spline needs. Also the widths along its axes."""
-    precision, change = (x * widths * widths[:, None] for x in (precision, change))
+    precision, change = ((x + x.T) / 2 * widths * widths[:, None] for x in (precision, change))
     if max(np.linalg.norm(x - np.diag(np.diag(x)), axis=1).max() for x in (precision, change)) < _SLIGHT:
         return np.eye(0), widths
     values, vectors = np.linalg.eigh(precision)
