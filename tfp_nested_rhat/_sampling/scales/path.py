@@ -16,7 +16,7 @@ from tfp_nested_rhat._sampling.scales.roots import Density
 _DEPTH = 12.0
 # Both ways together then take one batch of 128.
 _NUM_PAIRS = 31
-_MAX_KNOTS, _MAX_FITS = 32, 8
+_MAX_KNOTS, _MAX_FITS = 32, 12
 # From one knot to the next: the change in a log width, and the fall in the marginal log density.
 _MAX_CHANGE, _MAX_FALL = 1.5, 3.0
 
@@ -81,20 +81,24 @@ def follow(
                 log_width = log_width - 1
                 continue
             mean, log_width, moved = newton(mean, log_width, force, stiffness)
-            # Leaves that are far from normal may circle their fit without reaching it.
-            if np.mean(moved**2) < (0.3 * (1 + turn // 4)) ** 2 and moved.max() < 1 + turn // 4:
+            misfit = variance / stiffness**2 - 1
+            # Newton's step is exact for a normal leaf alone. Others need more, and may circle their fit in the end.
+            moved *= 1 + (turn < _MAX_FITS // 2) * np.minimum(20 * misfit, 10)
+            if np.mean(moved**2) < (0.3 * (1 + turn // 8)) ** 2 and moved.max() < 1 + turn // 8:
                 gain = np.sum(force**2 / np.maximum(stiffness, 0.5) + stiffness - 1) / 2 + log_width.sum()
-                misfit = np.mean(variance / stiffness**2) - 1
-                return Knot(guess.root, mean, log_width, log_prob[:-2].mean() + gain, np.nan_to_num(up - down), misfit)
+                return Knot(guess.root, mean, log_width, log_prob[:-2].mean() + gain, np.nan_to_num(up - down), misfit.mean())
         return None
 
     def walk(last: Knot, step: float) -> _Asking:
         before = last._replace(root=last.root - step)
         for _ in range(_MAX_KNOTS):
             ahead = step / (last.root - before.root)
-            mean, log_width = (x + ahead * (x - y) for x, y in zip(last[1:3], before[1:3], strict=True))
-            guess = Knot(last.root + step, mean, log_width)
-            if (knot := (yield from fit(guess))) is None or np.abs(knot.log_width - guess.log_width).max() > 2:
+            # Toward a neck a mean moves in step with its variance.
+            growth = last.log_width - before.log_width
+            shrink = np.minimum(2 * growth, -1e-9)
+            onward = (last.mean - before.mean) * np.exp(shrink) * np.expm1(ahead * shrink) / np.expm1(shrink)
+            guess = Knot(last.root + step, last.mean + onward, last.log_width + ahead * growth)
+            if (knot := (yield from fit(guess))) is None or _apart(knot, guess) > 2:
                 if abs(step := step / 4) < pace / 20:
                     return
                 continue
@@ -105,7 +109,7 @@ def follow(
                 if fall > 0 and not seen[0] < last.root < seen[1]:
                     return
                 fall = 0
-            change, error = (np.abs(last.log_width - x.log_width).max() for x in (before, guess))
+            change, error = _apart(last, before), _apart(last, guess)
             step /= np.clip(max(change / _MAX_CHANGE, fall / _MAX_FALL, (4 * error) ** 0.5), 0.5, 2)
 
     (first,) = _together(density, [fit(Knot(base[root], 0 * leaves.widths, np.log(leaves.widths)))])
@@ -113,6 +117,11 @@ def follow(
         knots.append(first)
         _together(density, [walk(first, -pace), walk(first, pace)])
     return sorted(knots, key=lambda knot: knot.root)
+
+
+def _apart(a: Knot, b: Knot) -> float:
+    """In log width. A few leaves may leap, as an outlier does when a heavy-tailed prior takes it in."""
+    return float(np.quantile(np.abs(a.log_width - b.log_width), 0.9, method="lower" if len(a.mean) > 4 else "higher"))
 
 
 def _together(density: Density, tasks: Sequence[_Asking]) -> list[Any]:
