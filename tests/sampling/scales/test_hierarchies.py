@@ -67,6 +67,16 @@ def test_normal_hierarchies_against_quadrature(count, errors, options):
     assert_ranks(np.interp(result.draws[0, :, 0], *target.root_cdf()))
 
 
+def test_a_funnel_that_a_fixed_sum_hides_from_every_coordinate():
+    def model(xp, x):
+        prior = x[:, 0] ** 2 + xp.sum(x[:, 2:] ** 2, axis=1) * xp.exp(-2 * x[:, 0])
+        return -(prior + 1e4 * xp.sum(x[:, 1:], axis=1) ** 2) / 2 - 8 * x[:, 0]
+
+    assert_cost(result := sampler_on("jax", model).run(STARTS, seed=0), 800, 250)
+    x = np.asarray(result.draws)[0]
+    assert_ranks(stats.norm.cdf(x[:, 0]), stats.norm.cdf(x[:, 2] / np.exp(x[:, 0])))
+
+
 @pytest.mark.slow
 def test_a_thousand_groups():
     result = fit(target := with_data(1000, 1.0, 3), num_subchains=32)
@@ -145,6 +155,7 @@ def test_crossed_groups_in_stan_against_quadrature(outside_data):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Chains from")
 def test_overdispersed_counts_in_stan_against_importance_sampling(outside_data):
     """Given the scale all else is nearly normal, so its Laplace approximation is the proposal."""
     folder, grid, rng = outside_data / "stan", np.linspace(-10, -1, 91), np.random.default_rng(0)

@@ -70,7 +70,7 @@ def case(request):
     build, kinds = MODELS[request.param]
     with x64(True), np.errstate(all="ignore"):
         density, draws = build()
-        scales = learning.learn(density, draws, draws, np.random.default_rng(0), (), 1)
+        scales, _ = learning.learn(density, draws, draws, np.random.default_rng(0), (), 1)
         assert list(map(type, scales)) == kinds
         # Some points are beyond the ends of the tables.
         yield scales, density, draws, maps.inverse(scales, draws[:6]) * [[1], [1], [1], [2], [4], [-6]]
@@ -117,7 +117,7 @@ def test_a_local_scale_is_mended_far_from_where_the_chains_are():
             lambda x: -jnp.sum((x[:6] - 3) ** 2 + (x[6:] / 30) ** 2 + (x[6:] * jnp.exp(x[:6]) - 30) ** 2) / 2
         )
         draws = np.hstack([roots, effects * np.exp(-roots)])
-        scales = learning.learn(density, draws, draws, np.random.default_rng(0), (), 1)
+        scales, _ = learning.learn(density, draws, draws, np.random.default_rng(0), (), 1)
     far = maps.inverse(scales, np.hstack([roots * 0 + 11, effects * np.exp(-11)]))
     np.testing.assert_allclose(far[:, 6:], effects - 30, atol=0.2)
 
@@ -141,6 +141,6 @@ def test_correlated_effects_are_each_a_leaf_of_their_own_scale():
     z, turn = first / np.exp(roots[:, :1]), roots[:, 2:]
     draws = np.hstack([roots, z, ((both - first) / np.exp(roots[:, 1:2]) - z * np.tanh(turn)) * np.cosh(turn)])
     with x64(True), np.errstate(all="ignore"):
-        scales = learning.learn(differentiated(log_prob), draws, draws, np.random.default_rng(0), (), 1)
-    leaves = {x.roots[0]: sorted(x.order[: x.table.shape[1] // 3]) for x in scales[:2]}
+        scales, _ = learning.learn(differentiated(log_prob), draws, draws, np.random.default_rng(0), (), 1)
+    leaves = {x.roots[0]: sorted(x.leaves) for x in scales[:2]}
     assert leaves == {0: list(range(3, 23)), 1: list(range(23, 43))}

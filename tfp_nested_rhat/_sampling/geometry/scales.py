@@ -44,7 +44,11 @@ class Shared(NamedTuple):
 
     @property
     def roots(self) -> np.ndarray:
-        return self.order[self.table.shape[1] // 3][None]
+        return self.order[len(self.leaves)][None]
+
+    @property
+    def leaves(self) -> np.ndarray:
+        return self.order[: self.table.shape[1] // 3]
 
     def forward(self, xp: Backend, u: Array) -> tuple[Array, Array, Back]:
         sizes = _sizes(u, self.table.shape[1] // 3, self.parents.shape[0])

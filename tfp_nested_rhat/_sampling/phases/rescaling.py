@@ -4,13 +4,12 @@ import numpy as np
 
 from tfp_nested_rhat._sampling.geometry import scales as maps
 from tfp_nested_rhat._sampling.geometry.metric import Dense, Metric, diagonal_metric
-from tfp_nested_rhat._sampling.geometry.robust import spread
 from tfp_nested_rhat._sampling.phases.pilots import Settling
 from tfp_nested_rhat._sampling.phases.setup import Setup
 from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.state import Run
 from tfp_nested_rhat._sampling.scales import learning
-from tfp_nested_rhat._sampling.scales.roots import Cloud, Density, derivatives
+from tfp_nested_rhat._sampling.scales.roots import Cloud, Density, derivatives, principal_axes
 from tfp_nested_rhat._sampling.warmup.approach import Approaching
 
 # Pilots that take longer than this to arrive, or to settle, may be held up by a scale.
@@ -41,7 +40,7 @@ def look(setup: Setup, run: Run) -> Run:
     ahead = maps.to_model(run.scales, front.position[front.log_prob >= np.nanmedian(front.log_prob)])
     # Pilots that are held up have not spread along a scale as far as they should.
     doubt = 1 if run.ensemble.num_steps < _PATIENCE else 3
-    scales = learning.learn(evaluate.precisely, position, ahead, run.ensemble.random(5), run.scales, doubt)
+    scales, has_any = learning.learn(evaluate.precisely, position, ahead, run.ensemble.random(5), run.scales, doubt)
     may_change = run.settings.reparameterize and budget.for_pilots(run) >= _MIN_STEPS_LEFT
     if run.survey and run.survey.regions and _roots(scales) <= _roots(run.scales):
         # The present map has served the pilots that have settled.
@@ -49,7 +48,7 @@ def look(setup: Setup, run: Run) -> Run:
     run = run._replace(ensemble=evaluate.charge(run.ensemble)).noting(
         looked_at=run.ensemble.num_steps,
         num_looks=run.findings.num_looks + (isinstance(run.phase, Settling) or bool(scales)),
-        has_scales=run.findings.has_scales or bool(scales),
+        has_scales=run.findings.has_scales or has_any,
     )
     if not (scales and may_change):
         return run
@@ -79,10 +78,5 @@ def _first_metric(density: Density, position: np.ndarray) -> Metric:
     base, steps = (cloud := Cloud.of(density, position.astype(float))).around(np.arange(0))
     if not isinstance(metric := diagonal_metric(steps), Dense):
         return metric
-    precision = np.nan_to_num(
-        np.vstack([x[0] for _, x, _ in derivatives(density, base[None], steps)]), posinf=0, neginf=0
-    )
-    # Where it is flat or bends the wrong way, the spread of the pilots sets the width.
-    values, vectors = np.linalg.eigh((precision + precision.T) / 2 * steps * steps[:, None])
-    widest = np.maximum(spread(cloud.position / steps @ vectors), 1)
-    return Dense(steps[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), widest**-2)))
+    precision = np.vstack([x[0] for _, x, _ in derivatives(density, base[None], steps)])
+    return Dense(principal_axes(precision, steps, cloud).T)

@@ -12,6 +12,8 @@ from tfp_nested_rhat._sampling.scales.roots import Cloud, Density, Effects
 from tfp_nested_rhat._sampling.scales.shared import Profile
 
 _MAX_LAYERS, _MAX_FAILURES, _MIN_CHAINS = 12, 3, 8
+# A misfit that hardly slows the chains.
+_SLIGHT = 0.1
 
 
 def layers(
@@ -76,13 +78,34 @@ def _next_shared(
 
 def learn(
     density: Density, position: np.ndarray, ahead: np.ndarray, random: np.random.Generator, old: Scales, doubt: float
-) -> Scales:
-    """All the `layers`, and one for the roots themselves."""
-    found = list(layers(density, position, ahead, random, old, doubt))
+) -> tuple[Scales, bool]:
+    """The `layers` up to the first that would not serve, and one for the roots. Also whether there were any at all."""
+    found, has_any = list[tuple[Shared | Local, Profile | None]](), False
+    for layer, profile in layers(density, position, ahead, random, old, doubt):
+        has_any = True
+        # A layer must mend more than it leaves amiss.
+        if isinstance(layer, Shared) and profile and _misfit(density, layer, ahead) > _SLIGHT + profile.variance:
+            break
+        density, ahead = mapped(numpy_backend, (layer,), density), layer.inverse(ahead.astype(float))
+        found.append((layer, profile))
+    return _with_marginal(found, position.shape[1]), has_any
+
+
+def _misfit(density: Density, layer: Shared, ahead: np.ndarray) -> float:
+    """How far the leaves of a layer are from standard normals, whose gradient is minus their value.
+
+    It is large if other coordinates turn their axes, as the length scale of a Gaussian process does.
+    """
+    cloud = Cloud.of(mapped(numpy_backend, (layer,), density), layer.inverse(ahead.astype(float)))
+    z, force = (x[:, layer.leaves] for x in (cloud.position, cloud.gradient))
+    return float(np.median(np.mean((z + force) ** 2, axis=1) / np.maximum(np.mean(z**2, axis=1), 1)))
+
+
+def _with_marginal(found: list[tuple[Shared | Local, Profile | None]], size: int) -> Scales:
     scales, profiles = tuple(layer for layer, _ in found), {int(x.roots[0]): profile for x, profile in found if profile}
     if not profiles:
         return scales
-    order = np.concatenate([list(profiles), np.setdiff1d(np.arange(position.shape[1]), list(profiles))])
+    order = np.concatenate([list(profiles), np.setdiff1d(np.arange(size), list(profiles))])
     origin, slopes = map(np.array, zip(*map(_toward_normal, profiles.values()), strict=True))
     return *scales, Marginal(order, np.argsort(order), origin, slopes)
 

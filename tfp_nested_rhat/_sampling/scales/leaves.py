@@ -6,14 +6,12 @@ import numpy as np
 from scipy import linalg
 
 from tfp_nested_rhat._sampling.geometry.robust import median
-from tfp_nested_rhat._sampling.scales.roots import Density, derivatives
+from tfp_nested_rhat._sampling.scales.roots import MAX_DENSE_SIZE, Density, derivatives
 
-# A larger model is not held as a matrix, and its leaves are taken as they are.
-_MAX_DENSE_SIZE = 640
 # A correlation that is not worth a rotation.
 _SLIGHT = 0.1
 # The log of a scale has a standard deviation of 1 / sqrt(2 k) where its k leaves are known. With more leaves than the
-# first, the widths of their hubs then vary too little to matter. More followers than the second would cost too much.
+# first, it varies too little to matter to followers that the data have any hold on.
 _FEW_LEAVES, _MAX_FOLLOWERS = 24, 64
 
 
@@ -57,7 +55,7 @@ def find(
       others: Which of those may yet get a layer for their necks.
       noise: A relative change that may be due to rounding.
     """
-    size, is_dense = len(steps), len(steps) <= _MAX_DENSE_SIZE
+    size, is_dense = len(steps), len(steps) <= MAX_DENSE_SIZE
     stiffness, growth, reach, bent = np.zeros([4, size])
     whole = np.zeros([2, size, size * is_dense])
     for rows, precision, third in derivatives(density, ends, steps):
@@ -70,7 +68,7 @@ def find(
     if barred[block].all() or not np.isfinite(whole[:, block]).all():
         return None
     if not is_dense:
-        hubs = block[reach[block] > max(8 * median(reach[block]), noise)][:_MAX_DENSE_SIZE]
+        hubs = block[reach[block] > max(8 * median(reach[block]), noise)][:MAX_DENSE_SIZE]
         index = np.setdiff1d(block[~barred[block]], hubs)
         found = derivatives(density, ends, steps, hubs) if hubs.size else ()
         rows = np.vstack([np.zeros([0, size]), *(x[1] - x[0] for _, x, _ in found)])
@@ -104,7 +102,7 @@ def _with_followers(
     ways[np.ix_(hubs, index)] = leaves.carried
     changed = np.abs(ways @ change[index].T * widths[index] * widths[:, None]).max(axis=1)
     followers = np.setdiff1d(np.flatnonzero(is_free & (changed < _SLIGHT**2 * median(changed[index]))), index)
-    if len(index) > _FEW_LEAVES or not 0 < len(followers) <= _MAX_FOLLOWERS:
+    if not 0 < len(followers) <= _MAX_FOLLOWERS:
         return None
     among, follow = np.ix_(index, index), ways[followers] * widths[followers, None]
     values, vectors = np.linalg.eigh(follow @ precision @ follow.T)
@@ -113,7 +111,8 @@ def _with_followers(
     follow = (vectors / np.sqrt(values)).T @ follow
     coupling = follow @ precision[:, index]
     # The greatest share of the precision in any direction that is lost once they follow.
-    if np.abs(np.linalg.eigvals(coupling @ np.linalg.lstsq(precision[among], coupling.T, rcond=None)[0])).max() < 0.5:
+    lost = np.abs(np.linalg.eigvals(coupling @ np.linalg.lstsq(precision[among], coupling.T, rcond=None)[0])).max()
+    if lost < (0.5 if len(index) <= _FEW_LEAVES else 0.99):
         return None
     rotation, own_widths = _rotation(precision[among] - coupling.T @ coupling, change[among], widths[index])
     lead = leaves._replace(rotation=rotation).moves(np.diag(own_widths)) @ (ways[index] - coupling.T @ follow)

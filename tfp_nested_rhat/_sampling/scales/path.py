@@ -86,7 +86,9 @@ def follow(
             moved *= 1 + (turn < _MAX_FITS // 2) * np.minimum(20 * misfit, 10)
             if np.mean(moved**2) < (0.3 * (1 + turn // 8)) ** 2 and moved.max() < 1 + turn // 8:
                 gain = np.sum(force**2 / np.maximum(stiffness, 0.5) + stiffness - 1) / 2 + log_width.sum()
-                return Knot(guess.root, mean, log_width, log_prob[:-2].mean() + gain, np.nan_to_num(up - down), misfit.mean())
+                return Knot(
+                    guess.root, mean, log_width, log_prob[:-2].mean() + gain, np.nan_to_num(up - down), misfit.mean()
+                )
         return None
 
     def walk(last: Knot, step: float) -> _Asking:

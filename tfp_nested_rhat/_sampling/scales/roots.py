@@ -21,6 +21,8 @@ WEAK = 0.3
 _BATCH = 2**21
 # Beyond this many coordinates a few random directions first tell whether a search is called for.
 _MOST_UNSCREENED = 256
+# The precision of a larger model is not held as a matrix.
+MAX_DENSE_SIZE = 640
 
 
 class Cloud(NamedTuple):
@@ -77,10 +79,15 @@ def measure(density: Density, cloud: Cloud, doubt: float, random: np.random.Gene
     offsets = clip_rows((cloud.position - median(cloud.position)) / widths, 2)
     offsets = offsets - offsets.mean(axis=0)
     slopes = offsets / np.maximum(np.sum(offsets**2, axis=0), 1e-300)
+
+    def lesser(alone: np.ndarray) -> np.ndarray:
+        return median(np.nan_to_num(np.minimum(np.minimum(abs(alone), abs(alone @ offsets.T @ slopes)), 2)))
+
+    precision = np.zeros([len(points), size, size * (size <= MAX_DENSE_SIZE)])
     for rows, curvature, third in derivatives(density, points, steps):
-        own = np.arange(len(rows)), rows
+        own, precision[:, rows] = (np.arange(len(rows)), rows), curvature[..., : precision.shape[2]]
         alone = third * widths / np.maximum(curvature[:, own[0], rows], widths[rows] ** -2)[..., None]
-        effects = median(np.nan_to_num(np.minimum(np.minimum(abs(alone), abs(alone @ offsets.T @ slopes)), 2)))
+        effects = lesser(alone)
         on_itself[rows], effects[own] = median(abs(alone[:, own[0], rows])), 0
         total, squares = total + effects.sum(axis=0), squares + np.sum(effects**2, axis=0)
         # A coordinate has a claim to be a leaf if it is far more Gaussian than it is bent.
@@ -93,9 +100,37 @@ def measure(density: Density, cloud: Cloud, doubt: float, random: np.random.Gene
             claims + np.sum(claim**2, 0),
         )
     leaf[~((claims < 1.1 * best**2) & (on_itself > 5 * on_itself[leaf]) & (best > 0))] = -1
+    if precision.size and size > 3 and (third := _along_axes(density, points[0], precision[0], steps, cloud)).size:
+        # The two axes that a coordinate changes most may be its own.
+        effects = np.sort(lesser(third * widths), axis=0)[:-2]
+        hidden = np.array([effects.sum(axis=0), np.sum(effects**2, axis=0), effects[-1]])
+        total, squares, largest = np.where(hidden[1] > 2 * squares, hidden, [total, squares, largest])
     # A leaf bends its root too. But the density bends along a root about as much as the root bends its leaves.
     trust = np.minimum(np.nan_to_num(3 * on_itself / largest), 1)
     return Effects(trust * total, (doubt * trust) ** 2 * squares, largest, leaf, on_itself)
+
+
+def _along_axes(
+    density: Density, point: np.ndarray, precision: np.ndarray, steps: np.ndarray, cloud: Cloud
+) -> np.ndarray:
+    """`[1, axes, k]`: how x[k] changes the log curvature along the principal axes.
+
+    Data that fix a sum of leaves make each stiff, and so hide what their scale does to their differences. It is empty
+    if no axis is wide enough for that.
+    """
+    axes = principal_axes(precision, steps, cloud)
+    if not np.linalg.norm(axes * np.sqrt(np.abs(np.diag(precision))), axis=1).max() > 3:
+        return np.zeros(0)
+    up, down, here = np.split(density(point + np.vstack([axes, -axes, 0 * point]) / 3)[1], [len(axes), 2 * len(axes)])
+    return 9 * (2 * here - up - down)[None]
+
+
+def principal_axes(precision: np.ndarray, steps: np.ndarray, cloud: Cloud) -> np.ndarray:
+    """As rows, each a standard deviation long. Where it is flat or bends the wrong way, the `cloud` sets that."""
+    precision = np.nan_to_num(precision, posinf=0, neginf=0)
+    values, vectors = np.linalg.eigh((precision + precision.T) / 2 * steps * steps[:, None])
+    widest = np.maximum(spread(cloud.position / steps @ vectors), 1)
+    return (steps[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), widest**-2))).T
 
 
 def derivatives(

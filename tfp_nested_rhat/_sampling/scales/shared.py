@@ -32,6 +32,8 @@ class Profile(NamedTuple):
     chances: np.ndarray
     neck: int
     """-1 or 1 if its leaves get far narrower toward that side, and otherwise 0."""
+    variance: float
+    """Of the log width of a typical leaf."""
 
 
 def learn(
@@ -108,15 +110,15 @@ def _profile(knots: list[Knot], is_wanted: bool) -> Profile | None:
         return None
     # For a normal hierarchy, twice this is the ratio of the root's marginal variance to its conditional one, less 1.
     slowing = chances @ np.sum((log_width - chances @ log_width) ** 2, axis=1)
-    depths = np.max(log_width[middle] - bulk[[0, -1]], axis=1)
-    # The path goes this far into a neck without mass only for chains that are caught in it.
-    traps = _ends_in_necks(knots) * np.mean(log_width[middle] - log_width[[0, -1]], axis=1) / 2
-    depths = depths if depths.max() > np.log(_MAX_RATIO) else traps
-    neck = (2 * int(depths.argmax()) - 1) * bool(depths.max() > np.log(_MAX_RATIO))
-    is_slow = slowing > _MAX_SLOWING or np.ptp(bulk, axis=0).max() > np.log(_MAX_RATIO)
+    depths, limit = np.mean(log_width[middle] - log_width[[0, -1]], axis=1), np.log(_MAX_RATIO)
+    has_mass = np.max(log_width[middle] - bulk[[0, -1]], axis=1) > limit
+    # The path goes twice as far into a neck without mass only for chains that are caught in it.
+    is_neck = np.where(has_mass, depths > limit, _ends_in_necks(knots) & (depths > 2 * limit))
+    neck = (2 * int(np.argmax(depths * is_neck)) - 1) * bool(is_neck.any())
+    is_slow = slowing > _MAX_SLOWING or np.ptp(bulk, axis=0).max() > limit
     # Without a neck a layer only saves time, which it does not if it leaves about as much amiss as it mends.
     saves_time = is_slow and 4 * chances @ np.interp(grid, roots, misfits) < slowing
-    return Profile(grid, chances, neck) if neck or is_wanted or saves_time else None
+    return Profile(grid, chances, neck, slowing / log_width.shape[1]) if neck or is_wanted or saves_time else None
 
 
 def _ends_in_necks(knots: list[Knot]) -> np.ndarray:
