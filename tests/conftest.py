@@ -7,6 +7,8 @@ import pytest
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 # TensorFlow counts its memory on a CPU only with oneDNN, which some processors have off by default.
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
+# The workers inherit this. Each has a core to itself, so more threads would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")

@@ -49,6 +49,7 @@ def test_truth_and_starts_have_the_models_structure(name, request):
 
 @pytest.mark.filterwarnings("ignore:.*transitions diverged")
 @pytest.mark.parametrize("name", ["eight_schools", "german_credit", "pharmacokinetics"])
+@pytest.mark.slow
 def test_sampling_reaches_the_ground_truth(name, request):
     model = build(name, request)
     assert_means(nr.sample(model, seed=0, **SMALL), *(np.hstack(tf.nest.flatten(x)) for x in truth(model)))

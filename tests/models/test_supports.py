@@ -164,6 +164,7 @@ def test_a_half_line_is_on_a_log_scale(dist, bound):
     np.testing.assert_allclose(abs(np.log(read(dist, None).bijector.forward(free) - bound)), free, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_sampling_a_conjugate_precision_beside_an_angle_at_the_cut():
     y = np.random.default_rng(0).normal(0, 3, (10, 2)).astype(np.float32)
 

@@ -120,6 +120,7 @@ def test_control_flow_keeps_xla(log_prob):
 
 
 @pytest.mark.filterwarnings("error:XLA could not")
+@pytest.mark.slow
 def test_running_out_of_memory_is_not_blamed_on_xla():
     seed = np.zeros(2, np.int32)
 

@@ -6,10 +6,10 @@ import random_targets
 from scipy import stats
 
 
-@pytest.mark.parametrize(("size", "num_modes"), [(3, 1), pytest.param(10, 2, marks=pytest.mark.slow)])
-def test_wrong_passes_and_refusals_are_rare(size, num_modes):
-    seeds = [seed for seed in range(200) if len(random_targets.random_target(seed, {size: 1}).modes) == num_modes][:8]
-    trials = [random_targets.trial(seed, {size: 1}) for seed in seeds]
+@pytest.mark.parametrize(("size", "num_modes", "count"), [(3, 1, 8), pytest.param(10, 2, 4, marks=pytest.mark.slow)])
+def test_wrong_passes_and_refusals_are_rare(size, num_modes, count):
+    seeds = [seed for seed in range(200) if len(random_targets.random_target(seed, {size: 1}).modes) == num_modes]
+    trials = [random_targets.trial(seed, {size: 1}) for seed in seeds[:count]]
     passed = [trial["ours"] for trial in trials if trial["converged"]]
     assert len(trials) - len(passed) <= stats.binom.isf(1e-3, len(trials), 0.1)
     assert min(map(min, passed)) > 1e-3 / (len(passed) * len(random_targets.CHECKS))

@@ -154,6 +154,7 @@ def test_an_unreachable_target_ess_warns():
     assert len(result.draws) == 5
 
 
+@pytest.mark.slow
 def test_pinned_joint_distribution_with_constraints():
     counts = np.array([9.0, 1.0, 4.0])
 

@@ -243,6 +243,7 @@ def test_long_chains_in_separate_modes_fail(shares):
         assert "never overlap in x[0]" in str(found)
 
 
+@pytest.mark.slow
 def test_separate_modes_under_xla_and_beside_a_wild_chain():
     draws = np.round(in_modes(converged_draws(100, 64, 2), (32, 32)))
     draws[3, 0, 1] = 1e30

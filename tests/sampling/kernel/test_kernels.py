@@ -84,6 +84,7 @@ def test_an_uncalibrated_kernel_does_not_pass():
     assert result.diagnosis.reason == nr.diagnose(result.to_arviz()).reason == nr.Status.UNCALIBRATED
 
 
+@pytest.mark.slow
 def test_going_back_to_warmup_keeps_dual_averaging_sound():
     kernel = functools.partial(nr.chees_hmc, step_size=1.0)
     sampler = nr.Sampler(normal_log_prob, kernel=kernel, num_results=100, alpha=0.7, keep_draws=False, **SMALL)

@@ -1,5 +1,7 @@
 """The map by itself, for layers that were learned from models of every kind."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -141,6 +143,6 @@ def test_correlated_effects_are_each_a_leaf_of_their_own_scale():
     z, turn = first / np.exp(roots[:, :1]), roots[:, 2:]
     draws = np.hstack([roots, z, ((both - first) / np.exp(roots[:, 1:2]) - z * np.tanh(turn)) * np.cosh(turn)])
     with x64(True), np.errstate(all="ignore"):
-        scales, _ = learning.learn(differentiated(log_prob), draws, draws, np.random.default_rng(0), (), 1)
-    leaves = {x.roots[0]: sorted(x.leaves) for x in scales[:2]}
+        found = learning.layers(differentiated(log_prob), draws, draws, np.random.default_rng(0))
+        leaves = {layer.roots[0]: sorted(layer.leaves) for layer, _ in itertools.islice(found, 2)}
     assert leaves == {0: list(range(3, 23)), 1: list(range(23, 43))}

@@ -74,6 +74,7 @@ def test_chains_that_stand_still_have_not_arrived_while_their_tiny_steps_are_gro
     assert approach.review(chains, chains, state)[1] == is_over
 
 
+@pytest.mark.slow
 def test_starts_on_cliffs_do_not_shrink_the_steps_of_the_others_to_nothing():
     """The density of a moving average falls as the 400th power of a weight beyond 1, where half of the starts are."""
     noise = np.random.default_rng(0).normal(0, 0.2, 201)
