@@ -19,6 +19,7 @@ import tfp_nested_rhat as nr
 from tfp_nested_rhat._engines.jax import x64
 
 DAYS = pd.date_range("2020-01-01", periods=20)
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -95,7 +96,6 @@ def test_refits_need_no_compiling_and_checkpoints_notice_them(sampler, result, t
         sampler.run(data={"weight": np.where(np.arange(20) == 2, np.inf, Y)})
 
 
-@pytest.mark.slow
 def test_a_sampler_notices_set_data_and_an_earlier_result_does_not():
     sampler = nr.Sampler(nr.from_pymc(model := regression()))
     first = sampler.run(seed=0)
@@ -105,7 +105,6 @@ def test_a_sampler_notices_set_data_and_an_earlier_result_does_not():
     np.testing.assert_allclose(terms[:, 0], log_likelihood(first, Y))
 
 
-@pytest.mark.slow
 def test_loo_agrees_with_pymcs_own(result):
     theirs = pm.compute_log_likelihood(nuts(model := regression()), model=model, progressbar=False)
     ours = result.to_arviz(chains="superchains", log_likelihood=True)
@@ -113,7 +112,6 @@ def test_loo_agrees_with_pymcs_own(result):
     assert abs(az.loo(ours).elpd_loo - az.loo(theirs).elpd_loo) < 4.5 * (2 * 3 / 2048) ** 0.5
 
 
-@pytest.mark.slow
 def test_the_diagnosis_of_pymcs_own_draws():
     with pm.Model(coords={"kind": ["a", "b"]}):
         pm.Normal("mean", dims="kind")
@@ -124,7 +122,6 @@ def test_the_diagnosis_of_pymcs_own_draws():
     np.testing.assert_allclose(found.mean["mean"], theirs.posterior["mean"].mean(["chain", "draw"]))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Data in filled contains missing")
 def test_what_the_tutorials_use_against_pymcs_nuts():
     rng = np.random.default_rng(0)
@@ -166,7 +163,6 @@ class Square(Op):
         return [2 * inputs[0] * gradients[0]]
 
 
-@pytest.mark.slow
 def test_an_operation_that_jax_lacks():
     with pm.Model() as model:
         pm.Potential("box", -Square()(pm.Flat("z") - pm.Data("centre", 3.0)) / 2)
@@ -176,7 +172,6 @@ def test_an_operation_that_jax_lacks():
     assert_shares(np.transpose(ranks)[..., None] < PROBS, PROBS)
 
 
-@pytest.mark.slow
 def test_a_parameter_out_of_its_range_has_no_density():
     with pm.Model() as model:
         pm.Bernoulli("y", pm.Normal("p", 0.8, 0.2), observed=[1, 1])
@@ -199,7 +194,6 @@ def test_what_cannot_be_sampled_is_refused_by_name():
         nr.sample(nr.from_pymc(counted_from_1))
 
 
-@pytest.mark.slow
 def test_a_fresh_process_keeps_its_mode_and_loads_no_tensorflow():
     code = """
 import os, sys, jax, pymc as pm, tfp_nested_rhat as nr

@@ -223,6 +223,7 @@ def assert_right(result, name):
 
 
 @pytest.mark.parametrize("name", ["plain", "joint", "chees"])
+@pytest.mark.slow
 def test_a_finished_run_comes_back_whole_and_can_be_resumed(name, tmp_path):
     result = reopened(name, tmp_path)
     assert_as_stored(result, name)

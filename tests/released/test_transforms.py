@@ -15,7 +15,7 @@ TRUTH = {
     "wishart": (np.s_[..., 0, 0], stats.chi2(4, scale=0.25)),
     "lkj": (np.s_[..., 0, 1], stats.beta(1.5, 1.5, -1, 2)),
 }
-pytestmark = pytest.mark.filterwarnings("error:The checkpoint is from")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:The checkpoint is from")]
 
 
 def reopen(version, stored, tmp_path, **options):
@@ -60,7 +60,6 @@ def test_an_unfinished_run_goes_on(version, stored, tmp_path):
     np.testing.assert_array_equal(write.draws_of(reopen(version, stored, tmp_path)), write.draws_of(result))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["wishart", "lkj"])
 def test_wrong_draws_are_warmed_up_again(name, tmp_path):
     with pytest.warns(UserWarning, match="gave wrong draws"):

@@ -63,6 +63,7 @@ def test_superchains_read_back_as_the_same_chains(result, data):
         nr.nested_rhat(data.posterior["mu"].isel(draw=slice(1, None)))
 
 
+@pytest.mark.slow
 def test_arviz_summarizes_and_plots_it(data):
     table = az.summary(data)
     assert list(table.index) == ["mu[north]", "mu[$south$]", "idle"]
