@@ -8,7 +8,7 @@ from helpers import SMALL, assert_means, assert_shares, python, sampler_on, stan
 from scipy import stats
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._engines import machine
+from tfp_nested_rhat._base import machine
 
 
 def test_the_draws_of_a_seed_do_not_depend_on_the_number_of_cores(engine, monkeypatch):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfp_nested_rhat._backends import Array
-from tfp_nested_rhat._engines import machine
+from tfp_nested_rhat._base import machine
 
 # For all the intermediate arrays of one block together, although they are never all held at once.
 _MAX_BYTES = 2**29

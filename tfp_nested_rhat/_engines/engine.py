@@ -10,8 +10,8 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from tfp_nested_rhat._backends import Array, Backend, numpy_backend
+from tfp_nested_rhat._base import machine
 from tfp_nested_rhat._base.nests import Nest, flatten, map_structure
-from tfp_nested_rhat._engines import machine
 from tfp_nested_rhat._engines.blocks import Block, Costs, Traced, split_rows
 
 _NOISE_PER_THREAD, _MOST_PIECES = 2**16, 16

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from tfp_nested_rhat._backends import Array, jax_backend
+from tfp_nested_rhat._base.machine import one_blas_thread
 from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, unflatten
 from tfp_nested_rhat._engines.blocks import Block, Costs, Traced
 from tfp_nested_rhat._engines.doors import noticing_the_other
 from tfp_nested_rhat._engines.engine import Engine, Spread, Update
-from tfp_nested_rhat._engines.machine import one_blas_thread
 
 # A call from Python costs about as much as one narrow block of a cheap model, so it does the work of several.
 _CHAINS_PER_CALL = 256

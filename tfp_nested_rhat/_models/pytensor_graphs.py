@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tfp_nested_rhat._base.extras import import_extra
-from tfp_nested_rhat._engines.machine import threads
+from tfp_nested_rhat._base.machine import threads
 
 
 def _pytensor(part: str = "") -> Any:

@@ -9,11 +9,11 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat._backends import Array, tensorflow_backend, tensorflow_internals
+from tfp_nested_rhat._base.machine import SharedSwitch, one_blas_thread
 from tfp_nested_rhat._base.nests import Nest, flatten, unflatten
 from tfp_nested_rhat._engines.blocks import Block, Traced
 from tfp_nested_rhat._engines.doors import noticing_the_other
 from tfp_nested_rhat._engines.engine import Engine, Spread, Update
-from tfp_nested_rhat._engines.machine import SharedSwitch, one_blas_thread
 from tfp_nested_rhat._engines.tensorflow import costs
 from tfp_nested_rhat._engines.tensorflow.programs import Program, concrete, on, on_cpu
 from tfp_nested_rhat._tensorflow.graphs import traced

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from tfp_nested_rhat._engines import machine
+from tfp_nested_rhat._base import machine
 from tfp_nested_rhat._models.stan import calls
 
 # In seconds: about what it takes to start a process, and to exchange a message with one.

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from tfp_nested_rhat._base.arguments import check_alpha, check_amount, check_count, check_tolerance
+from tfp_nested_rhat._base.machine import memory_bytes
 from tfp_nested_rhat._draws.superchains import check_num_superchains
-from tfp_nested_rhat._engines.machine import memory_bytes
 from tfp_nested_rhat._verdict.decision import is_testable
 from tfp_nested_rhat._verdict.status import CLASSIC_MIN_DRAWS
 
