@@ -1,7 +1,6 @@
 """Working on large arrays a piece at a time, which bounds the scratch memory and keeps every core busy."""
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tfp_nested_rhat._backends import Array, backend_of, numpy_backend, quietly
+from tfp_nested_rhat._base.machine import num_cores
 
 # Values in one piece: enough to hide the cost of Python.
 _HOST_BLOCK_SIZE, _DEVICE_BLOCK_SIZE, _TILE_SIZE = 2**17, 2**19, 2**20
@@ -66,7 +66,7 @@ def _tiles(shape: tuple[int, ...], size: int) -> Iterator[tuple[slice, ...]]:
 
 
 def _map_in_threads(fn: Callable[[Any], Any], items: Sequence[Any], max_threads: float) -> list[Any]:
-    num_threads = int(min(os.cpu_count() or 1, len(items), max_threads))
+    num_threads = int(min(num_cores(), len(items), max_threads))
     if num_threads < 2:
         return list(map(quietly(fn), items))
     with ThreadPoolExecutor(num_threads) as pool:

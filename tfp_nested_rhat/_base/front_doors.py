@@ -4,6 +4,9 @@ import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+# It must be there before a fork to notice one.
+from tfp_nested_rhat._base import forks as forks
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PACKAGE = __name__.split(".")[0]
 _MODULES = ("plots", "targets", "theory")

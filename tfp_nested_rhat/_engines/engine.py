@@ -152,7 +152,7 @@ class Engine:
             with settings:
                 return fn(item)
 
-        others = [machine.threads.submit(job, item, self.running()) for item in items[1:]]
+        others = [machine.threads().submit(job, item, self.running()) for item in items[1:]]
         return [fn(items[0]), *(future.result() for future in others)]
 
 

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from tfp_nested_rhat._backends import Array, jax_backend
+from tfp_nested_rhat._base.forks import require_threads
 from tfp_nested_rhat._base.machine import one_blas_thread
 from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, unflatten
-from tfp_nested_rhat._engines.blocks import Block, Costs, Traced
+from tfp_nested_rhat._engines import jaxprs
+from tfp_nested_rhat._engines.blocks import Block, Traced
 from tfp_nested_rhat._engines.doors import noticing_the_other
 from tfp_nested_rhat._engines.engine import Engine, Spread, Update
 
@@ -31,6 +33,7 @@ class Jax(Engine):
 
     def __init__(self, x64: bool = False) -> None:
         self._x64 = x64
+        require_threads("JAX", _compile_something)
 
     def call(self, fn: Callable[..., Any], /, *arguments: Any, **named: Any) -> Any:
         with noticing_the_other(fn, self.name):
@@ -57,20 +60,20 @@ class Jax(Engine):
             like.append(map_structure(lambda _: 0, found))
             return flatten(found)
 
-        parts = jax.lax.map(of_row, flatten(arguments))
+        parts = self.compile(functools.partial(jax.lax.map, of_row))(flatten(arguments))
         return unflatten(like[0], parts)
 
     def vectorize(self, fn: Callable[..., Nest]) -> Callable[..., Nest]:
         return jax.vmap(fn)
 
     def compile(self, fn: Callable[..., Nest]) -> Callable[..., Nest]:
-        return jax.jit(fn)
+        return jax.jit(jaxprs.without_deadlock(fn) if self.on_cpu() else fn)
 
     def shapes_of(self, fn: Callable[..., Nest], *arguments: Nest) -> Nest:
         return jax.eval_shape(fn, *arguments)
 
     def trace(self, fn: Callable[..., list[Array]], *like: np.ndarray) -> Traced:
-        jitted, running = jax.jit(lambda *arrays: fn(*arrays)), self._settings()
+        jitted, running = self.compile(lambda *arrays: fn(*arrays)), self._settings()
         jaxpr = jitted.trace(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in like)).jaxpr.jaxpr
 
         def run(*arrays: Array) -> list[np.ndarray]:
@@ -78,7 +81,7 @@ class Jax(Engine):
             with running():
                 return list(map(np.asarray, jitted(*arrays)))
 
-        return Traced(jitted, run, _measure(jaxpr))
+        return Traced(jitted, run, jaxprs.measure(jaxpr))
 
     def forget_traces(self, objects: Iterable[Any]) -> None:
         """JAX also keeps the traces of loop bodies and branches, which cannot be cleared one by one."""
@@ -141,6 +144,7 @@ class Jax(Engine):
         return jax.default_device("cpu")
 
     def running(self) -> contextlib.AbstractContextManager[Any]:
+        require_threads("JAX", _compile_something)
         return self._settings()()
 
     def _settings(self) -> Callable[[], contextlib.AbstractContextManager[Any]]:
@@ -166,28 +170,5 @@ def x64(enabled: bool) -> Any:
     return vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"](enabled)
 
 
-def _measure(jaxpr: Any) -> Costs:
-    sizes, data, calls_back = [0], [*jaxpr.invars[1:], *jaxpr.constvars], False
-    for equation, turns, varies in _walk(jaxpr, jaxpr.invars[:1], 1):
-        calls_back |= "callback" in equation.primitive.name
-        data += [x for x in equation.invars if hasattr(x, "val")]
-        sizes += [turns * _num_bytes(x) for x in equation.outvars if varies]
-    shared = max(map(_num_bytes, data), default=0)
-    return Costs(sum(sizes), max(sizes), shared, is_compiled=True, has_side_effects=calls_back)
-
-
-def _walk(jaxpr: Any, varying: list[Any], turns: int) -> Iterator[tuple[Any, int, bool]]:
-    """Each equation, how often it runs, and whether it depends on the `varying` arrays."""
-    known = set(map(id, varying))
-    for equation in jaxpr.eqns:
-        varies = any(id(x) in known for x in equation.invars)
-        known.update(id(x) for x in equation.outvars if varies)
-        yield equation, turns, varies
-        for parameter in jax.tree_util.tree_leaves(list(equation.params.values())):
-            inner: Any = getattr(parameter, "jaxpr", parameter)
-            if hasattr(inner, "eqns"):
-                yield from _walk(inner, inner.invars if varies else [], turns * equation.params.get("length", 1))
-
-
-def _num_bytes(x: Any) -> int:
-    return math.prod(x.aval.shape) * x.aval.dtype.itemsize if hasattr(x.aval, "dtype") else 0
+def _compile_something() -> None:
+    jax.jit(lambda x: jax.lax.fori_loop(0, x, lambda _, y: jnp.sin(y), 1.0))(2).block_until_ready()

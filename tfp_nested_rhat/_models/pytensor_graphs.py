@@ -108,4 +108,4 @@ def _jax_funcify() -> Callable[..., Any]:
 
 def _global_x64(jax: Any) -> bool:
     """A new thread is outside every context that sets it."""
-    return threads.submit(lambda: jax.config.jax_enable_x64).result()
+    return threads().submit(lambda: jax.config.jax_enable_x64).result()

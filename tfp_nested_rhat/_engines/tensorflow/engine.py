@@ -15,7 +15,7 @@ from tfp_nested_rhat._engines.blocks import Block, Traced
 from tfp_nested_rhat._engines.doors import noticing_the_other
 from tfp_nested_rhat._engines.engine import Engine, Spread, Update
 from tfp_nested_rhat._engines.tensorflow import costs
-from tfp_nested_rhat._engines.tensorflow.programs import Program, concrete, on, on_cpu
+from tfp_nested_rhat._engines.tensorflow.programs import Program, concrete, on, on_cpu, require_eager_threads
 from tfp_nested_rhat._tensorflow.graphs import traced
 
 
@@ -55,6 +55,8 @@ class TensorFlow(Engine):
         one = concrete(of_row, *(tf.TensorSpec(x.shape[1:], x.dtype) for x in parts))
         signature = [x.dtype for x in one.structured_outputs]
         loop = traced(lambda parts: tf.map_fn(lambda row: one(*row), parts, fn_output_signature=signature))
+        if tf.executing_eagerly():
+            require_eager_threads()
         return unflatten(like[0], loop(parts))
 
     def trace(self, fn: Callable[..., list[Array]], *like: np.ndarray) -> Traced:

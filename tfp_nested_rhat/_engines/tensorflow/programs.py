@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._backends.tensorflow_internals import in_own_session
+from tfp_nested_rhat._base.forks import require_threads
 
 
 def on_cpu() -> bool:
@@ -61,7 +62,9 @@ class Program:
 
     def _run(self, arrays: tuple[Array, ...], device: str | None) -> list[Array]:
         if device is None and self._session:
+            require_threads("TensorFlow", _loop_in_session)
             return self._session(*arrays)
+        require_eager_threads()
         with on(device):
             return self._function(*map(tf.convert_to_tensor, arrays))
 
@@ -73,6 +76,25 @@ class Program:
         """
         is_plain = all(x.dtype not in (tf.resource, tf.variant) for x in self._function.captured_inputs)
         return in_own_session(self._function) if is_plain and on_cpu() else None
+
+
+def require_eager_threads() -> None:
+    require_threads("TensorFlow", _loop_eagerly)
+
+
+def _loop_eagerly() -> None:
+    _loop(jit_compile=False)(tf.constant(0))
+
+
+def _loop_in_session() -> None:
+    in_own_session(_loop(jit_compile=True))(np.int32(0))
+
+
+def _loop(jit_compile: bool) -> Any:
+    """Enough work to be handed to a thread."""
+    return concrete(
+        lambda i: tf.while_loop(lambda i: i < 2, lambda i: [i + 1], [i]), np.int32(0), jit_compile=jit_compile
+    )
 
 
 def _cause(error: tf.errors.OpError) -> str:

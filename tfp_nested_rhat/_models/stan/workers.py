@@ -39,7 +39,7 @@ class _Worker:
     def load(self, owner: object, model: Any) -> bool:
         """Says whether it holds the `model`, and if not sets about that in the background."""
         if self.loading.done() and self.owner is not owner:
-            self.owner, self.loading = owner, machine.threads.submit(self._load, model)
+            self.owner, self.loading = owner, machine.threads().submit(self._load, model)
         return self.owner is owner and self.loading.done() and not self.loading.exception()
 
     def _load(self, model: Any) -> None:
