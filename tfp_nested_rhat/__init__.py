@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from tfp_nested_rhat import targets as targets
     from tfp_nested_rhat import theory as theory
     from tfp_nested_rhat._models.numpy_function import from_numpy
-    from tfp_nested_rhat._models.numpyro import from_numpyro
-    from tfp_nested_rhat._models.pymc import from_pymc
+    from tfp_nested_rhat._models.numpyro.model import from_numpyro
+    from tfp_nested_rhat._models.pymc.model import from_pymc
     from tfp_nested_rhat._models.stan.model import from_stan
     from tfp_nested_rhat._results.result import ConvergenceWarning, Result
     from tfp_nested_rhat._sampling.sampler import Sampler, sample

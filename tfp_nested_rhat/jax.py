@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from tfp_nested_rhat._jax.reducer import NestedRhatReducer
     from tfp_nested_rhat._jax.sampler import Sampler, sample
     from tfp_nested_rhat._models.numpy_function import from_numpy
-    from tfp_nested_rhat._models.numpyro import from_numpyro
-    from tfp_nested_rhat._models.pymc import from_pymc
+    from tfp_nested_rhat._models.numpyro.model import from_numpyro
+    from tfp_nested_rhat._models.pymc.model import from_pymc
     from tfp_nested_rhat._models.stan.model import from_stan
     from tfp_nested_rhat._results.result import ConvergenceWarning, Result
     from tfp_nested_rhat._statistic.rhat import nested_rhat_threshold

@@ -4,6 +4,7 @@ change the draws of a seed."""
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -83,13 +84,18 @@ class Blocks:
         try:
             self._most = _most_chains(size, self._block(size).traced.costs, narrow)
             self.first, self.is_fixed = self._block(_even_size(size, self._most)), False
-        except Exception:
-            # If the size was not at fault, the error comes again, in terms of the number that the user chose.
+        except Exception as error:
             if size == whole and not self._blocks:
                 raise
-            self.is_fixed = True
+            self.is_fixed, cause = True, f"{type(error).__name__}: {error}".splitlines()[0]
         if self.is_fixed:
+            # If the size was not at fault, the error comes again, in terms of the number that the user chose.
             self.first, self._most = self._block(whole), whole
+            warnings.warn(
+                f"`model` or `derived_fn` works only for all {whole:,} chains at once, which is slower. Take their "
+                f"number from the shape of the state. For fewer, it raised {cause}",
+                stacklevel=2,
+            )
         if (largest := self.first.traced.costs.largest_bytes) > machine.memory_bytes() / 2:
             raise MemoryError(
                 f"`model` or `derived_fn` needs arrays of {largest / 1e9:,.3g} GB for {self.first.size} chains, and "

@@ -27,12 +27,15 @@ _NO_GRADIENT = "Reverse-mode differentiation", "do not support JVP", "Differenti
 
 
 class Jax(Engine):
-    """With `x64` it runs in 64 bits whatever JAX's mode is, and hands back NumPy arrays, which keep them."""
+    """With `x64` it runs in 64 bits whatever JAX's mode is, and hands back NumPy arrays, which keep them.
+
+    With `exact_branches`, gradients go through a `where` as they do in PyTensor.
+    """
 
     name, xp, compiles = "jax", jax_backend, True
 
-    def __init__(self, x64: bool = False) -> None:
-        self._x64 = x64
+    def __init__(self, x64: bool = False, exact_branches: bool = False) -> None:
+        self._x64, self._exact_branches = x64, exact_branches
         require_threads("JAX", _compile_something)
 
     def call(self, fn: Callable[..., Any], /, *arguments: Any, **named: Any) -> Any:
@@ -42,6 +45,7 @@ class Jax(Engine):
     def differentiate(self, log_prob: Callable[[Nest], Array], free: Nest) -> tuple[Array, list[Array | None] | str]:
         try:
             value, pull_back = jax.vjp(lambda parts: log_prob(unflatten(free, parts)), flatten(free))
+            pull_back = jaxprs.with_exact_branches(pull_back) if self._exact_branches else pull_back
             return value, pull_back(jnp.ones_like(value))[0]
         except (NotImplementedError, ValueError) as error:
             if not any(words in str(error) for words in _NO_GRADIENT):

@@ -44,13 +44,18 @@ def _rewrite(x: Any, rule: Rule) -> Any:
 
 def _rewrite_equation(equation: Any, rule: Rule) -> Any:
     if fn := rule(equation):
-        like = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars)
-        (call,) = jax.make_jaxpr(jax.jit(fn))(*like).eqns
+        call = _call_of(fn, *(jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars))
         return call.replace(invars=equation.invars, outvars=equation.outvars)
     old, structure = jax.tree.flatten(dict(equation.params))
     new = [_rewrite(x, rule) for x in old]
     is_same = all(a is b for a, b in zip(old, new, strict=True))
     return equation if is_same else equation.replace(params=structure.unflatten(new))
+
+
+@functools.lru_cache(256)
+def _call_of(fn: Callable[..., Any], *like: Any) -> Any:
+    (call,) = jax.make_jaxpr(jax.jit(fn))(*like).eqns
+    return call
 
 
 def without_deadlock(fn: Callable[..., Nest]) -> Callable[..., Nest]:
@@ -76,6 +81,34 @@ def _in_small_batches(equation: Any) -> Callable[..., Any] | None:
         return [x.reshape(*batch, *x.shape[1:]) for x in jax.tree.leaves(found)]
 
     return run
+
+
+def with_exact_branches(pull_back: Callable[..., Nest]) -> Callable[..., Nest]:
+    """A branch that is not taken adds nothing to the gradient, since here 0 times or over anything is 0.
+
+    Each condition is worked out once. XLA would repeat it for each use, and round otherwise each time, so that terms
+    that should cancel do not. Squared distances, which are clipped at 0, have such terms on their diagonal.
+    """
+    return rewritten(jax.tree.map(_only_once, pull_back), _strong_zero)
+
+
+def _only_once(x: Array) -> Array:
+    """XLA does not repeat a square root. `optimization_barrier` does not stop it in JAX 0.10."""
+    return jax.numpy.sqrt(x.astype("float32")) > 0 if getattr(x, "dtype", None) == "bool" else x
+
+
+def _strong_zero(equation: Any) -> Callable[..., Any] | None:
+    if equation.primitive.name not in ("mul", "div") or any(isinstance(x, core.Literal) for x in equation.invars):
+        return None
+    return _strong_product if equation.primitive.name == "mul" else _strong_ratio
+
+
+def _strong_product(a: Array, b: Array) -> Array:
+    return jax.numpy.where((a == 0) | (b == 0), 0, a * b)
+
+
+def _strong_ratio(a: Array, b: Array) -> Array:
+    return jax.numpy.where(a == 0, 0, jax.lax.div(a, b))
 
 
 def measure(jaxpr: Any) -> Costs:

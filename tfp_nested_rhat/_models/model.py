@@ -184,7 +184,10 @@ def like_data(name: str, old: Nest, new: Nest) -> Nest:
             f"`data[{name!r}]` has shape {', '.join(map(str, found))}, and the model was made for "
             f"{', '.join(map(str, expected))}. For data of another shape, make a model and a `Sampler` for them."
         )
-    for before, x in zip(flatten(old), flatten(new), strict=True):
-        if before.dtype.kind in "biu" and np.any(lost := x.astype(before.dtype) != x):
-            raise ValueError(f"`data[{name!r}]` has {x[lost][0]}, but the model takes {before.dtype}. Recode it.")
-    return map_structure(lambda before, x: x.astype(before.dtype), old, new)
+    return map_structure(lambda before, x: in_dtype(name, x, before.dtype), old, new)
+
+
+def in_dtype(name: str, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype.kind in "biu" and np.any(lost := x.astype(dtype) != x):
+        raise ValueError(f"`data[{name!r}]` has {x[lost][0]}, but the model takes {dtype}. Recode it.")
+    return x.astype(dtype)

@@ -1,5 +1,6 @@
 """What the models of NumPyro, PyMC and Stan share: a state that is a dict by their own names."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from tfp_nested_rhat._base.nests import Nest
 from tfp_nested_rhat._models.model import Model
+
+_LOG = logging.getLogger("tfp_nested_rhat")
 
 
 class Named(Model):
@@ -59,7 +62,8 @@ def most_that_work(names: Sequence[str], attempt: Callable[[list[str]], Any]) ->
     def works(chosen: list[str]) -> bool:
         try:
             attempt(chosen)
-        except Exception:
+        except Exception as error:
+            _LOG.info("The model needs some of %s as numbers, so new values of them compile anew: %r", chosen, error)
             return False
         return True
 
@@ -69,25 +73,3 @@ def most_that_work(names: Sequence[str], attempt: Callable[[list[str]], Any]) ->
     for name in names:
         chosen += [name] * works([*chosen, name])
     return chosen
-
-
-def fitted_parts(
-    parameters: Sequence[str], draws: Mapping[str, Any], shapes: Mapping[str, Sequence[int]]
-) -> dict[str, np.ndarray]:
-    """The draws of those `parameters` that are among the random variables, with `shapes`, of a model for new rows."""
-    fitted = {name: np.asarray(draws[name]) for name in parameters if name in shapes}
-    if not fitted:
-        raise ValueError(
-            f"`model` has the variables {list(shapes)}, and the draws {list(parameters)}. Give them the same names."
-        )
-    for name, x in fitted.items():
-        check_fitted_shape(name, tuple(shapes[name]), x.shape[2:])
-    return fitted
-
-
-def check_fitted_shape(name: str, in_model: tuple[int, ...], in_draws: tuple[int, ...]) -> None:
-    if in_model != in_draws:
-        raise ValueError(
-            f"`{name}` has shape {in_model} in `model`, and {in_draws} in the draws. Keep its shape, and give any new "
-            "groups a variable of another name."
-        )

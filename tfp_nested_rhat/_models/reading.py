@@ -37,7 +37,7 @@ def read_model(model: Any, bijector: Any, framework: str, jit_compile: bool = Tr
 
 def _reader_for(model: Any) -> tuple[str, str] | None:
     """The library of a model that was passed without its reader, and the call that reads it."""
-    if is_instance(model, "pymc", "Model"):
+    if is_instance(model, "pymc", "Model") or is_instance(model, "pymc.model.core", "BaseModel"):
         return "PyMC", "from_pymc(model)"
     if hasattr(model, "log_density_gradient") and hasattr(model, "param_unc_num"):
         return "Stan", "from_stan(model)"

@@ -21,8 +21,9 @@ from tfp_nested_rhat._base.extras import import_extra
 from tfp_nested_rhat._base.nests import Nest
 from tfp_nested_rhat._engines.engine import AllAtOnce
 from tfp_nested_rhat._models.inputs import Inputs
+from tfp_nested_rhat._models.matching import check_shape
 from tfp_nested_rhat._models.model import Model, check_data_names
-from tfp_nested_rhat._models.named import Named, check_fitted_shape
+from tfp_nested_rhat._models.named import Named
 from tfp_nested_rhat._models.stan import calls, files
 from tfp_nested_rhat._models.stan.workers import Team
 
@@ -192,7 +193,7 @@ def _predict(draws: Nest, model: Any, seed: Any) -> dict[str, Array]:
     if lacking := [name for name in model.shapes if name not in draws]:
         raise ValueError(f"`model` has the parameters {lacking}, which the draws lack. Make them generated quantities.")
     for name, shape in model.shapes.items():
-        check_fitted_shape(name, shape, draws[name].shape[2:])
+        check_shape(name, shape, draws[name].shape[2:])
     found = model.expand(
         model.unconstrain({name: np.concatenate(draws[name]) for name in model.shapes}), read_seed(seed)
     )

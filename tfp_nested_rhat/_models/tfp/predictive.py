@@ -1,7 +1,6 @@
 """New data for each draw of a posterior. The model sees one draw at a time, with a seed of its own."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from tfp_nested_rhat._base.arguments import read_seed
 from tfp_nested_rhat._base.nests import Nest, by_name, map_structure
 from tfp_nested_rhat._engines.doors import check_substrate
 from tfp_nested_rhat._engines.engine import Engine
-from tfp_nested_rhat._models.named import check_fitted_shape
+from tfp_nested_rhat._models.matching import check_names, check_shape
 from tfp_nested_rhat._models.tfp.supports import mend_for_drawing
 from tfp_nested_rhat._tfp.internals import is_a, map_sources, part_names_of, walk_joint
 from tfp_nested_rhat._tfp.substrates import substrate_of
@@ -33,7 +32,10 @@ def predict(
     fitted = dict(draws) if isinstance(draws, dict) else getattr(draws, "_asdict", dict)()
     fitted = fitted or (dict(zip(names, draws, strict=True)) if names else by_name(draws))
     wanted = [name for name in own if name not in fitted and name not in pins]
-    _check_names(list(fitted), observed, own, wanted)
+    unused, taken = [name for name in fitted if name not in own], [name for name in fitted if name in own]
+    check_names(unused, taken, wanted, observed, stacklevel=4)
+    if not wanted:
+        raise ValueError(f"All the variables of `model`, {own}, are fitted or pinned. Leave the new data unpinned.")
 
     def of_draw(state: dict[str, Nest], seed: Array) -> dict[str, Nest]:
         seeds = dict(zip(own, substrate_of(joint).tfp.random.split_seed(seed, len(own)), strict=True))
@@ -50,23 +52,9 @@ def predict(
         return map_structure(engine.xp.asarray, engine.map_draws(of_draw, fitted, read_seed(seed)))
 
 
-def _check_names(fitted: list[str], observed: Sequence[str], own: list[str], wanted: list[str]) -> None:
-    unused, new = [name for name in fitted if name not in own], [name for name in wanted if name not in observed]
-    if unused == fitted:
-        raise ValueError(f"`model` has the variables {own}, and the draws have {fitted}. Give them the same names.")
-    if not wanted:
-        raise ValueError(f"All the variables of `model`, {own}, are fitted or pinned. Leave the new data unpinned.")
-    if unused and new:
-        warnings.warn(
-            f"`model` lacks {unused} of the draws, and has {new}, which are drawn afresh. That is right for a new "
-            "group, but not for a parameter that was renamed.",
-            stacklevel=4,
-        )
-
-
 def _fitting(name: str, dist: Any, value: Nest) -> Nest:
     if not is_a(dist, "JointDistribution"):
-        check_fitted_shape(name, (*dist.batch_shape, *dist.event_shape), tuple(value.shape))
+        check_shape(name, (*dist.batch_shape, *dist.event_shape), tuple(value.shape))
     return value
 
 
