@@ -27,13 +27,13 @@ def test_a_summary_takes_coords_and_dims(result):
         result.summary(coords={"site": ["coast"]}, dims={"effect": ["site"]})
 
 
-@pytest.mark.parametrize("name", ["draw", "chain", "superchain", "site", "km/h", ""])
+@pytest.mark.parametrize("name", ["draw", "chain", "superchain", "site", "/", ""])
 def test_a_name_that_would_be_lost_is_refused(result, name):
     with pytest.raises(ValueError, match=f"'{name}'.*Rename"):
         with_data(result, name).to_arviz(dims={"effect": ["site"]})
 
 
-@pytest.mark.parametrize("options", [{"dims": {"effect": ["a/b"]}}, {"coords": {"effect_dim_0": ["a", None, 1]}}])
+@pytest.mark.parametrize("options", [{"dims": {"effect": ["a\0b"]}}, {"coords": {"effect_dim_0": ["a", None, 1]}}])
 def test_axes_that_cannot_be_stored_are_refused(result, options):
     with pytest.raises(ValueError, match="NetCDF cannot store"):
         result.to_arviz(**options)

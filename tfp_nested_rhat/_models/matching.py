@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ class Variable(NamedTuple):
 
     shape: tuple[int, ...]
     is_random: bool = True
-    axes: Axes = {}
+    axes: Axes = MappingProxyType({})
     joint_axes: Collection[int] = ()
     """Along these, its elements depend on each other."""
     is_series: bool = False
@@ -36,7 +37,7 @@ class Fit(NamedTuple):
 
     parameters: Sequence[str]
     observed: Collection[str] = ()
-    axes: Mapping[str, Axes] = {}
+    axes: Mapping[str, Axes] | None = None
 
     def match(self, draws: Mapping[str, Any], variables: Mapping[str, Variable]) -> dict[str, Taken]:
         """A parameter's draws go to any variable of its name. What the fit computed goes only to a random one, since
@@ -53,7 +54,7 @@ class Fit(NamedTuple):
         return taken
 
     def _take(self, name: str, draws: np.ndarray, variable: Variable) -> Taken:
-        old, new, known = self.axes.get(name, {}), variable.axes, np.ones([1] * len(variable.shape), bool)
+        old, new, known = (self.axes or {}).get(name, {}), variable.axes, np.ones([1] * len(variable.shape), bool)
         if len(old) == len(new) == len(variable.shape) == draws.ndim - 2:
             order = list(new if old.keys() == new.keys() else old)
             draws = draws.transpose(0, 1, *(2 + list(old).index(dim) for dim in order))

@@ -10,7 +10,7 @@ from tfp_nested_rhat._base.extras import import_extra
 from tfp_nested_rhat._draws.labelled import NAMED, RUN_STATUS
 from tfp_nested_rhat._draws.labels import CHAIN, DRAW, SUBCHAIN, SUPERCHAIN
 from tfp_nested_rhat._results.history import Check
-from tfp_nested_rhat._results.naming import Naming
+from tfp_nested_rhat._results.naming import Naming, stored
 from tfp_nested_rhat._verdict.diagnosis import Diagnosis
 from tfp_nested_rhat._verdict.status import Status
 
@@ -52,6 +52,7 @@ class Export:
         if history:
             fields = zip(Check._fields, zip(*history, strict=True), strict=True)
             datasets[_HISTORY] = self._xarray.Dataset({name: ("check", np.array(x)) for name, x in fields})
+        datasets = {group: x.rename({n: stored(n) for n in [*x.dims, *x] if "/" in n}) for group, x in datasets.items()}
         if self._arviz.__version__.startswith("0."):
             return self._arviz.InferenceData(**datasets)
         return self._xarray.DataTree.from_dict(datasets)
@@ -71,7 +72,7 @@ class Export:
 
     def _dataset(self, arrays: dict[str, Any]) -> Any:
         data = self._xarray.Dataset(arrays)
-        return data.assign_coords({dim: labels for dim, labels in self._naming.coords.items() if dim in data.dims})
+        return data.assign_coords({x: self._naming.stored_labels(x) for x in self._naming.coords if x in data.dims})
 
     def _without_masked_rows(self, terms: Any) -> Any:
         """LOO would count them as observations. The others lie along one axis, labelled by their flat index."""

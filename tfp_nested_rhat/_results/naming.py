@@ -1,10 +1,12 @@
 """The names of a fit's variables, of their axes, and of the places along those."""
 
+import datetime
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from tfp_nested_rhat._base.extras import import_extra
 from tfp_nested_rhat._base.nests import AxisLabels
 from tfp_nested_rhat._draws.labels import CHAIN, DRAW, SUBCHAIN, SUPERCHAIN
 
@@ -52,7 +54,7 @@ class Naming:
         taken = {*shapes, CHAIN, DRAW, SUPERCHAIN, SUBCHAIN}
 
         def fitting(name: str, axes: Sequence[str]) -> list[str]:
-            usable = (dim not in taken and dim not in axes[:i] and "/" not in dim for i, dim in enumerate(axes))
+            usable = (dim not in taken and dim not in axes[:i] for i, dim in enumerate(axes))
             return [axes[i] if is_usable else f"{name}_dim_{i}" for i, is_usable in enumerate(usable)]
 
         dims = {n: fitting(n, x) for n, x in own_dims.items() if 0 < len(x) == len(shapes.get(n, ()))} | dict(
@@ -77,9 +79,31 @@ class Naming:
             raise ValueError(
                 f"The names {clashes} stand for two things, and ArviZ needs them as coordinates. Rename them."
             )
+        names = dict[str, str]()
         for name in [*self._shapes, *axes]:
-            if not isinstance(name, str) or name in ("", ".") or "/" in name or "\0" in name:
-                raise ValueError(f"NetCDF cannot store the name {name!r}. Rename it, with text that has no slash.")
+            if not isinstance(name, str) or stored(name) in ("", ".") or "\0" in name:
+                raise ValueError(f"NetCDF cannot store the name {name!r}. Rename it, with plain text.")
+            if (other := names.setdefault(stored(name), name)) != name:
+                raise ValueError(
+                    f"NetCDF cannot store both {other!r} and {name!r}, as a slash becomes a dot. Rename one."
+                )
         for dim, labels in self.coords.items():
             if labels.dtype == object and len(kinds := {type(x).__name__ for x in labels}) > 1:
                 raise ValueError(f"`coords` mixes {sorted(kinds)} for {dim!r}, which NetCDF cannot store. Use text.")
+
+    def stored_labels(self, dim: str) -> tuple[str, np.ndarray, dict[str, str]]:
+        """As xarray takes them. NetCDF holds no objects, and its dates have no time zone."""
+        labels = self.coords[dim]
+        if labels.dtype != object:
+            return dim, labels, {}
+        if not all(isinstance(x, datetime.date) for x in labels):
+            plain = np.array(labels.tolist() if all(np.isscalar(x) for x in labels) else None)
+            return dim, np.array(list(map(str, labels))) if plain.dtype == object else plain, {}
+        zone = getattr(labels[0], "tzinfo", None) if len(labels) else None
+        dates = import_extra("pandas", "arviz").to_datetime(labels, utc=True).tz_localize(None).to_numpy()
+        return dim, dates, {"time_zone": "UTC", "original_time_zone": str(zone)} if zone else {}
+
+
+def stored(name: str) -> str:
+    """To NetCDF a slash means a group, and NumPyro's `scope` puts one in names."""
+    return name.replace("/", ".")

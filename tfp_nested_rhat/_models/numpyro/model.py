@@ -208,8 +208,7 @@ class NumPyro(Named):
         xp, free = self.engine.xp, self.free_like()
 
         def of_one(state: Nest) -> dict[str, Array]:
-            own = sites.with_data(self._sites(state))
-            return {name: xp.broadcast_to(xp.asarray(x["value"]), sites.whole_shape(x)) for name, x in own.items()}
+            return {name: sites.whole_value(x) for name, x in sites.with_data(self._sites(state)).items()}
 
         values = self.engine.vectorize(of_one)(self.constrain({n: np.concatenate([x, x + 1]) for n, x in free.items()}))
         return {n: xp.where(a == b, a, np.nan) if a.dtype.kind == "f" else a for n, (a, b) in values.items()}

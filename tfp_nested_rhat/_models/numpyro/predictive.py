@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from tfp_nested_rhat._backends import Array
@@ -54,4 +53,4 @@ def _value(site: Site, key: Array) -> Array:
     if (steps := site.get("given_steps")) is None:
         return new
     # Past its data a series was simulated already, and each step has been passed on to the next.
-    return new.at[steps:].set(jnp.broadcast_to(site["value"], shape)[steps:].astype(new.dtype))
+    return new.at[steps:].set(sites.whole_value(site)[steps:].astype(new.dtype))

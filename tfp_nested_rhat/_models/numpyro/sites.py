@@ -77,6 +77,10 @@ def whole_shape(site: Site) -> tuple[int, ...]:
     return np.broadcast_shapes(np.shape(site["value"]), site["fn"].shape())
 
 
+def whole_value(site: Site) -> Array:
+    return import_extra("jax.numpy", "numpyro").broadcast_to(site["value"], whole_shape(site))
+
+
 def log_prob(site: Site) -> Array:
     return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
 

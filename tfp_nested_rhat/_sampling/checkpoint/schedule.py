@@ -12,7 +12,7 @@ import numpy as np
 from tfp_nested_rhat._engines.replicas import Replicas
 from tfp_nested_rhat._sampling.checkpoint import mapping
 from tfp_nested_rhat._sampling.checkpoint.folder import Folder
-from tfp_nested_rhat._sampling.checkpoint.formats import FORMAT_VERSION, Saved
+from tfp_nested_rhat._sampling.checkpoint.formats import Saved
 from tfp_nested_rhat._sampling.checkpoint.migration import Stored
 from tfp_nested_rhat._sampling.phases.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
@@ -95,7 +95,7 @@ class Checkpoints:
 
 
 def _other_starts(stored: Stored, fresh: Run, starts_given: bool) -> str | None:
-    if stored.version < FORMAT_VERSION and not starts_given:
+    if not starts_given:
         # Another release may draw other default starts from the same seed.
         return None
     old, new = stored.start_points(), fresh.origin.points

@@ -14,6 +14,8 @@ from tfp_nested_rhat._verdict import report
 # The spread added to each unconstrained coordinate, unless the prior's own is smaller.
 _NOISE = 2.0
 _NUM_HALVINGS = 12
+# With 16 superchains, as many as Stan gives its four chains.
+_NUM_TRIES = 24
 # How many times worse than a point near the origin a prior draw may be.
 _MAX_DEFICIT = 100.0
 
@@ -31,6 +33,28 @@ def read(target: Target, start_points: Nest) -> np.ndarray:
 def draw(evaluate: Meter, count: int, seed: np.ndarray) -> np.ndarray:
     """`[K, D]` prior draws plus noise, so that they are wider than the posterior.
 
+    The data may rule out most of the prior. Starts that are still not allowed after some tries go toward those that
+    are, or toward the model's own initial point.
+    """
+    points, found = _try_prior(evaluate, count, seed)
+    for other in np.random.default_rng(seed.view(np.uint32)).integers(2**31, size=(_NUM_TRIES, 2), dtype=np.int32):
+        if found.sum() >= count / 2:
+            break
+        more, usable = _try_prior(evaluate, count, other)
+        places = np.flatnonzero(~found)[: usable.sum()]
+        points[places], found[places] = more[usable][: len(places)], True
+    if found.all():
+        return points
+    goals = np.resize(points[found] if found.any() else evaluate.target.example(1), points[~found].shape)
+    shrink = 0.5 ** np.arange(np.finfo(points.dtype).nmant, dtype=points.dtype)[:, None, None]
+    candidates = goals + shrink * (points[~found] - goals)
+    points[~found] = candidates[np.isfinite(_usable_log_prob(evaluate, candidates)).argmax(axis=0), range(len(goals))]
+    return points
+
+
+def _try_prior(evaluate: Meter, count: int, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and which of them are usable.
+
     A vague prior gives points from which no chain returns, so each is halved until its density is reasonable.
     """
     prior = _prior(evaluate.target, count, seed)
@@ -46,12 +70,7 @@ def draw(evaluate: Meter, count: int, seed: np.ndarray) -> np.ndarray:
     best, ordinary = value.max(), np.sort(value[_NUM_HALVINGS])[k // 2]
     reasonable = value > best - _MAX_DEFICIT * max(best - ordinary, size)
     points = candidates[np.where(reasonable.any(axis=0), reasonable.argmax(axis=0), value.argmax(axis=0)), range(k)]
-    if (lost := ~np.isfinite(value).any(axis=0)).any() and not lost.all():
-        # The data rule out some of the prior. These starts go toward the others until they are allowed.
-        goals = np.resize(points[~lost], points[lost].shape)
-        candidates = goals + shrink * (candidates[0, lost] - goals)
-        points[lost] = candidates[np.isfinite(_usable_log_prob(evaluate, candidates)).argmax(axis=0), range(lost.sum())]
-    return points
+    return points, np.isfinite(value).any(axis=0)
 
 
 def _usable_log_prob(evaluate: Meter, points: np.ndarray) -> np.ndarray:
