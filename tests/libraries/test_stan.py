@@ -13,6 +13,7 @@ from helpers import python
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._models.stan import workers
 
+pytestmark = pytest.mark.both_environments
 PROGRAM = """
 data { int N; vector[N] x, y; }  // größe ~ cm
 parameters { real a, b; real<lower=0> variance; }
@@ -57,7 +58,8 @@ def test_constant_and_infinite_quantities_are_kept_and_fail_nothing(result):
 
 def test_a_generated_quantity_that_fails_spoils_no_parameter():
     program = "parameters { real z; } model { z ~ std_normal(); } generated quantities { int k = poisson_rng(z + 2); }"
-    draws = nr.sample(nr.from_stan(program), seed=0).require_converged().draws
+    with pytest.warns(UserWarning, match="'k'.* are NaN"):
+        draws = nr.sample(nr.from_stan(program), seed=0).require_converged().draws
     assert np.array_equal(np.isnan(draws["k"]), draws["z"] <= -2) and np.any(draws["z"] < -2)
 
 
@@ -72,14 +74,20 @@ def test_the_export_takes_the_generated_quantities_that_are_named(result):
         result.to_arviz(posterior_predictive="y_new")
 
 
+def elpd(data):
+    found = az.loo(data, reff=1)
+    return found.elpd_loo if az.__version__.startswith("0.") else found.elpd
+
+
 def test_loo_and_the_diagnosis_of_stans_own_draws(result):
     fit = stanli.Model(stan_code=PROGRAM, data=DATA).sample(seed=0, samples=2000, refresh=0)
     posterior = {name: fit.draws(name) for name in ("a", "b", "variance")}
-    theirs = az.from_dict(posterior, log_likelihood={"y": fit.draws("log_lik")})
+    groups = {"posterior": posterior, "log_likelihood": {"y": fit.draws("log_lik")}}
+    theirs = az.from_dict(**groups) if az.__version__.startswith("0.") else az.from_dict(groups)
     ours = result.to_arviz(chains="superchains", log_likelihood="log_lik")
     # Each estimate has a variance of about the effective number of parameters, 3, over the number of draws.
-    assert abs(az.loo(ours).elpd_loo - az.loo(theirs).elpd_loo) < 4.5 * (2 * 3 / 2048) ** 0.5
-    found = nr.diagnose(fit.to_arviz().posterior[list(posterior)], 4)
+    assert abs(elpd(ours) - elpd(theirs)) < 4.5 * (2 * 3 / 2048) ** 0.5
+    found = nr.diagnose(theirs, 4)
     assert found.converged and found.used_classic_rule
     assert float(found.mean["b"]) == pytest.approx(fit["b"].mean())
 

@@ -3,7 +3,7 @@
 import copy
 import functools
 import types
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,6 +28,8 @@ class Model:
     """What it was made from, if compiling would fix what that reads from Python."""
     keeps_its_data = False
     """Whether it holds copies, so that no later change to the user's arrays can reach it."""
+    layout: Mapping[str, str] = types.MappingProxyType({})
+    """What is stored with a run for `for_run` to read."""
     knows_its_shapes = False
     """Whether it has a `free_like`. If not, only start points can tell the structure of its state."""
     written_order: Sequence[str] = ()
@@ -109,6 +111,10 @@ class Model:
         """The model for a user's new values of some of its `data`, which are checked."""
         raise NotImplementedError
 
+    def for_run(self: _Model, seed: np.ndarray, stored: Mapping[str, str] | None) -> _Model:
+        """The model for a run with this `seed`. One that is continued has a `stored` layout."""
+        return self
+
     def holding(self: _Model, data: dict[str, Nest]) -> _Model:
         """The model with traced arrays in place of all its `data`."""
         return self
@@ -121,6 +127,10 @@ class Model:
         return ""
 
     # After the fit. Draws are `[N, chains, ...]`, and so are the arrays that are returned.
+
+    def losses(self, means: Mapping[str, np.ndarray]) -> Iterable[str]:
+        """What it failed to compute, for draws that have these `means`."""
+        return ()
 
     def log_likelihood(self, draws: Nest, seed: np.ndarray) -> dict[str, np.ndarray]:
         """Of each value that is `observed`."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.arguments import WORKER_TIMEOUT, check_amount, read_seed
-from tfp_nested_rhat._base.nests import Nest, map_structure
+from tfp_nested_rhat._base.nests import Nest, by_name, map_structure
 from tfp_nested_rhat._engines.replicas import read_strategy
 from tfp_nested_rhat._models.inputs import Inputs
 from tfp_nested_rhat._models.model import Model
@@ -154,14 +154,15 @@ class Sampler:
             open_checkpoints(folder, self._checkpoint_interval, self._replicas) as checkpoints,
         ):
             if resume is None:
-                setup, run = self._start(
-                    model, start_points, checkpoints.seed if checkpoints and seed is None else seed
-                )
+                setup, run = self._start(model, start_points, seed, checkpoints)
             else:
+                model = model.for_run(resume._run.ensemble.seed, resume._run.layout)
                 run = schedule.reopen(setup := self._set_up(model, resume._state_like), resume._run)
             if checkpoints:
                 run = checkpoints.restore(run, setup, start_points is not None or resume is not None)
             result = make_result(*self._finish(setup, run, checkpoints, callback or self._callback), data)
+        for loss in setup.target.model.losses(by_name(result.diagnosis.mean)):
+            warnings.warn(loss, stacklevel=2)
         for concern in concerns(result):
             warnings.warn(concern, ConvergenceWarning, stacklevel=2)
         return result
@@ -183,11 +184,13 @@ class Sampler:
     def _read_inputs(self) -> Inputs:
         return Inputs(*self._model.given, self._derived_fn)
 
-    def _start(self, model: Model, start_points: Nest, seed: Any) -> tuple[Setup, Run]:
-        if start_points is not None:
-            start_points = model.read_start_points(start_points, self._settings.num_superchains)
+    def _start(self, model: Model, start_points: Nest, seed: Any, saved: Checkpoints | None) -> tuple[Setup, Run]:
+        seed = saved.seed if saved and seed is None else seed
         # Without a seed each worker makes one up, and all take the first worker's.
         seed = self._replicas.share(read_seed(model.engine.fresh_seed() if seed is None else seed))[0]
+        model = model.for_run(seed, saved.layout if saved else None)
+        if start_points is not None:
+            start_points = model.read_start_points(start_points, self._settings.num_superchains)
         setup = self._set_up(model, start_points)
         return setup, schedule.start(setup, start_points, seed)
 

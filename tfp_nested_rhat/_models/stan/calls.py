@@ -22,54 +22,74 @@ def is_compiled(model: Any) -> bool:
 
 
 class Calls:
-    """Stan signals a point outside the support with an exception, which here gives a density of 0."""
+    """Each method also returns what Stan said where it failed. There the density is 0, and an output is NaN."""
 
     def __init__(self, model: Any) -> None:
         self._model = model
         if is_compiled(model):
             # BridgeStan's wrapper takes ten times as long as a small model. Arguments that are made once take little.
-            self._function = ctypes.CDLL(model.lib_path).bs_log_density_gradient
+            library = ctypes.CDLL(model.lib_path)
+            self._function, self._free = library.bs_log_density_gradient, library.bs_free_error_msg
             self._buffers = tuple(np.zeros([_ROWS, n]) for n in (model.param_unc_num(), 1, model.param_unc_num()))
-            first = ctypes.c_void_p(model.model), 1, 1
-            rows = ([x.ctypes.data + i * x.strides[0] for i in range(_ROWS)] for x in self._buffers)
-            self._arguments = [(*first, *map(ctypes.c_void_p, row), None) for row in zip(*rows, strict=True)]
+            self._errors, first = np.zeros(_ROWS, np.uintp), (ctypes.c_void_p(model.model), 1, 1)
+            rows = ([x.ctypes.data + i * x.strides[0] for i in range(_ROWS)] for x in (*self._buffers, self._errors))
+            self._arguments = [(*first, *map(ctypes.c_void_p, row)) for row in zip(*rows, strict=True)]
+            self.library = _identify(model.lib_path, ctypes.cast(self._function, ctypes.c_void_p).value or 0)
 
-    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = np.full(len(points), -np.inf), np.zeros(points.shape)
+    def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """Stan's own sampler never tries a point that is not finite, so a program need not allow for one."""
+        value, gradient, said = np.full(len(points), -np.inf), np.zeros(points.shape), list[str]()
+        finite = np.flatnonzero(np.isfinite(points).all(axis=1))
         if not is_compiled(self._model):
-            for i, point in enumerate(points):
-                with contextlib.suppress(RuntimeError):
-                    value[i], gradient[i] = self._model.log_density_gradient(point.copy())
-            return value, gradient
+            for i in finite:
+                try:
+                    value[i], gradient[i] = self._model.log_density_gradient(points[i].copy())
+                except RuntimeError as error:
+                    said.append(str(error))
+            return value, gradient, said
         function, (inputs, values, gradients) = self._function, self._buffers
-        for start in range(0, len(points), _ROWS):
-            rows, count = slice(start, start + _ROWS), min(_ROWS, len(points) - start)
+        for start in range(0, len(finite), _ROWS):
+            count = min(_ROWS, len(finite) - start)
+            rows = slice(start, start + count) if len(finite) == len(points) else finite[start : start + count]
             inputs[:count] = points[rows]
-            worked = np.array([function(*arguments) for arguments in self._arguments[:count]]) == 0
-            np.copyto(value[rows], values[:count, 0], where=worked)
-            np.copyto(gradient[rows], gradients[:count], where=worked[:, None])
-        return value, gradient
+            for i in np.flatnonzero([function(*arguments) for arguments in self._arguments[:count]]):
+                values[i], gradients[i] = -np.inf, 0
+                said.append(self._take_error(i))
+            value[rows], gradient[rows] = values[:count, 0], gradients[:count]
+        return value, gradient, said
 
-    def outputs(self, points: np.ndarray, seed: int, width: int) -> np.ndarray:
-        """`width` columns: the parameters, and all that is computed from them. What fails is NaN."""
-        found, random = np.full([len(points), width], np.nan), self._model.new_rng(seed)
-        for row, point in zip(found, points, strict=True):
+    def _take_error(self, row: int) -> str:
+        if not (error := ctypes.c_char_p(int(self._errors[row]))):
+            return "Unknown error"
+        message, self._errors[row] = (error.value or b"").decode(errors="replace"), 0
+        self._free(error)
+        return message
+
+    def outputs(self, points: np.ndarray, seed: int, width: int) -> tuple[np.ndarray, list[str]]:
+        """`width` columns: the parameters, and all that is computed from them."""
+        found, random, said = np.full([len(points), width], np.nan), self._model.new_rng(seed), []
+        for i in np.flatnonzero(np.isfinite(points).all(axis=1)):
             for options in {"include_tp": True, "include_gq": True, "rng": random}, {"include_tp": True}, {}:
                 try:
-                    values = self._model.param_constrain(point.copy(), **options)
-                except RuntimeError:
+                    values = self._model.param_constrain(points[i].copy(), **options)
+                except RuntimeError as error:
+                    said.append(str(error))
                     continue
-                row[: len(values)] = values
+                found[i, : len(values)] = values
                 break
-        return found
+        return found, said
 
-    def complaint(self, point: np.ndarray) -> str:
-        """What Stan says of this point, if it is not allowed."""
-        try:
-            self._model.log_density_gradient(point.copy())
-        except RuntimeError as error:
-            return str(error)
-        return ""
+
+def _identify(path: str, address: int) -> tuple[str, int]:
+    """The file from which the code at an `address` was loaded. Its `path` may since have been given to another."""
+    node, changed = "", 0
+    with contextlib.suppress(OSError):
+        changed = os.stat(path).st_mtime_ns
+    with contextlib.suppress(OSError), open("/proc/self/maps", errors="replace") as maps:
+        for span, _, _, _, own, *_ in map(str.split, maps):
+            start, stop = (int(x, 16) for x in span.split("-"))
+            node = own if start <= address < stop else node
+    return node, changed
 
 
 def serve() -> None:
@@ -84,8 +104,14 @@ def serve() -> None:
             method, arguments = pickle.load(sys.stdin.buffer)
             if method == "load":
                 library, data, seed = arguments
-                calls = Calls(bridgestan.StanModel(library, data, seed=seed, warn=False))
-            pickle.dump(None if method == "load" else getattr(calls, method)(*arguments), answers)
+                try:
+                    answer = (calls := Calls(bridgestan.StanModel(library, data, seed=seed, warn=False))).library
+                except (OSError, RuntimeError):
+                    # The parent loaded it with these data, so the file is another now, or is gone.
+                    answer = None
+            else:
+                answer = getattr(calls, method)(*arguments)
+            pickle.dump(answer, answers)
             answers.flush()
 
 

@@ -1,13 +1,8 @@
 """A Stan program with its data, through BridgeStan's interface."""
 
-import contextlib
 import functools
-import json
-import math
 import os
-import re
-import sys
-import threading
+import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -17,26 +12,31 @@ import numpy as np
 
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.arguments import read_seed
-from tfp_nested_rhat._base.extras import import_extra
 from tfp_nested_rhat._base.nests import Nest
 from tfp_nested_rhat._engines.engine import AllAtOnce
 from tfp_nested_rhat._models.inputs import Inputs
-from tfp_nested_rhat._models.matching import check_shape
+from tfp_nested_rhat._models.matching import Fit, Variable
 from tfp_nested_rhat._models.model import Model, check_data_names
 from tfp_nested_rhat._models.named import Named
-from tfp_nested_rhat._models.stan import calls, files
+from tfp_nested_rhat._models.stan import calls, files, names
+from tfp_nested_rhat._models.stan.errors import Errors, in_stans_words
+from tfp_nested_rhat._models.stan.programs import Library, Program, home_thread
 from tfp_nested_rhat._models.stan.workers import Team
 
+_Path = str | os.PathLike[str]
 _INTERFACE = ("log_density_gradient", "param_names", "param_unc_num", "param_constrain", "param_unconstrain", "new_rng")
 
 
-def from_stan(program: Any, data: Mapping[str, Any] | str | os.PathLike[str] | None = None) -> Model:
+def from_stan(
+    program: Any, data: Mapping[str, Any] | _Path | None = None, *, include_paths: _Path | Sequence[_Path] = ()
+) -> Model:
     """A model for `sample` or `Result.predict` from a Stan program. It runs in float64, on every core.
 
     Args:
       program: A path or the program's text, which stanli runs without a compiler. Or an object with the interface of
         `bridgestan.StanModel`, which holds its own data.
       data: A dict, or the path of a JSON file. `Sampler.run` takes new values for some of it.
+      include_paths: Folders in which `#include` looks, before that of the program and the present one.
     """
     if not isinstance(program, str | os.PathLike):
         if lacking := [name for name in _INTERFACE if not hasattr(program, name)]:
@@ -46,40 +46,13 @@ def from_stan(program: Any, data: Mapping[str, Any] | str | os.PathLike[str] | N
             )
         if data is not None:
             raise ValueError("`data` was given, but a BridgeStan model holds its own. Pass new data to `Sampler.run`.")
-        return Stan(program)
-    return Stan(None, _Program(*files.read_program(program)), data)
-
-
-class _Program:
-    """Called with data, it gives a BridgeStan model."""
-
-    def __init__(self, text: str, folder: Path | None) -> None:
-        _home_thread()
-        self._stanli, _ = import_extra("stanli", "stan"), import_extra("bridgestan", "stan")
-        self._text, self._folder, self.observed = text, folder, files.observed_names(text)
-        with _in_stans_words("`program` does not compile"):
-            self._code = self._stanli.stan_to_mir(text, include_paths=folder)
-
-    def __call__(self, values: Mapping[str, Any]) -> Any:
-        return self._stanli.bridgestan_model(mir=self._code, data=values)
-
-    @functools.cached_property
-    def lean(self) -> "_Program":
-        return _Program(files.without_generated_quantities(self._text), self._folder)
-
-
-@functools.cache
-def _home_thread() -> threading.Thread:
-    """The one that loaded stanli. If that was done before, it is taken to be the main one."""
-    return threading.main_thread() if "stanli" in sys.modules else threading.current_thread()
-
-
-@contextlib.contextmanager
-def _in_stans_words(problem: str) -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        raise ValueError(f"{problem}. Stan says:\n{error}") from None
+        return Stan(program, Library(program) if calls.is_compiled(program) else None)
+    text, own = files.read_program(program)
+    folders = [include_paths] if isinstance(include_paths, str | os.PathLike) else include_paths
+    model = Stan(None, Program(text, [*(Path(x).expanduser() for x in folders), *[own] * bool(own)]), data)
+    for loss in model.losses({}):
+        warnings.warn(loss, stacklevel=2)
+    return model
 
 
 class Stan(Named):
@@ -87,87 +60,120 @@ class Stan(Named):
 
     Args:
       model: A BridgeStan model. Without one, it is built.
-      build: Makes one from a dict of data.
+      program: Builds one for other data.
       data: As the user gave them.
     """
 
     engine, dtype, keeps_its_data = AllAtOnce(), np.dtype(np.float64), True
 
-    def __init__(self, model: Any, build: Callable[..., Any] | None = None, data: Any = None) -> None:
-        self._build, self.given = build, (data,)
-        self._digest, self._values = Inputs(data).digest, {} if data is None else files.read_data(data)
-        if calls.is_compiled(model):
-            self._values, self._build = files.read_data(model.data or {}), functools.partial(_with_other_data, model)
-        self._hold(model or self._built(self._values, self._values))
+    def __init__(self, model: Any, program: Program | Library | None, data: Any = None) -> None:
+        self._program, self.given, self._digest, self._seed = program, (data,), Inputs(data).digest, None
+        self._source = (program or Library).source
+        self._values = files.read_data(
+            model.data or {} if isinstance(program, Library) else {} if data is None else data
+        )
+        self._hold(model)
 
-    def _built(self, values: dict[str, Any], new: Mapping[str, Any]) -> Any:
-        assert self._build
-        with _in_stans_words("`data` does not fit the program"):
-            model = self._build(values)
-            for name, x in new.items():
-                _check_shape(self._build, values, name, np.shape(x))
-        return model
-
-    def _hold(self, model: Any) -> None:
+    def _hold(self, model: Any = None, recovers: bool = True) -> "Stan":
+        self._failure, self.compiled_for = list[str](), object()
+        if model is None:
+            assert self._program
+            model = self._program.build(self._values, self._seed)
         if not (size := model.param_unc_num()):
             raise ValueError("The program has no parameters, so there is nothing to sample. Declare some.")
-        self._model, self._team, self.compiled_for = model, Team(model, _home_thread()), object()
-        self._names = model.param_names(include_tp=True, include_gq=True)
-        self._columns, self._num_parameters = _group(self._names), len(model.param_names())
+        own = model.param_names(include_tp=True, include_gq=True)
+        program = self._program if isinstance(self._program, Program) else None
+        self._leaner = functools.cache(functools.partial(_leaner, program, self._values, self._seed))
+        self._dropped = program.dropped(self._values, names.columns(own)) if program else ""
+        if self._dropped and recovers and program and program.lean and self._source.has("generated quantities"):
+            own = (model := program.lean.build(self._values, self._seed)).param_names(include_tp=True)
+        is_revised = self._seed is not None or (self._dropped and recovers)
+        self.layout = {"stan": "seeds its data, and recovers what stanli drops"} if is_revised else {}
+        self._model, self._team, self._errors = model, Team(model, home_thread()), Errors(self._source.rejections())
+        self._columns, self._width, self._num_parameters = names.columns(own), len(own), len(model.param_names())
         self.shapes = {name: x.shape for name, x in self._columns.items() if x.max() < self._num_parameters}
         self.computed, self.written_order = [x for x in self._columns if x not in self.shapes], list(self._columns)
-        names = model.param_unc_names() if hasattr(model, "param_unc_names") else [f"x.{i + 1}" for i in range(size)]
-        self.coordinate_names = [f"{name}{list(index) or ''}".replace(" ", "") for name, index in map(_parse, names)]
+        free = model.param_unc_names() if hasattr(model, "param_unc_names") else [f"x.{i + 1}" for i in range(size)]
+        self.coordinate_names = names.coordinates(free, self.constrain)
+        return self
 
     def read(self) -> "Stan":
         is_stale = Inputs(*self.given).digest != self._digest
-        return Stan(None, self._build, self.given[0]) if is_stale else self
+        return Stan(None, self._program, self.given[0]) if is_stale else self
+
+    def for_run(self, seed: np.ndarray, stored: Mapping[str, str] | None) -> "Stan":
+        if stored is not None and "stan" not in stored:
+            # A run from a release that did neither goes on as it began.
+            return self._changed()._hold(recovers=False) if self.layout else self
+        # For a run whose seed is an integer, Stan gets that integer.
+        return self._seeded(int(np.bitwise_xor(*seed.view(np.uint32))))
+
+    def _seeded(self, seed: int | None) -> "Stan":
+        if seed is None or not self._source.draws_its_data():
+            return self
+        return self._changed(_seed=seed)._hold()
 
     def value_and_gradient(self, free: np.ndarray) -> tuple[Array, list[Array | None] | str]:
-        value, gradient = self._team.gradients(free)
+        value, gradient, said = self._team.gradients(free)
+        self._errors.raise_any(said)
         return value, [gradient]
 
     def constrain(self, free: np.ndarray) -> Nest:
-        return {name: x for name, x in self.expand(free, np.zeros(2)).items() if name in self.shapes}
+        table = self._outputs(free, 0)[0]
+        return {name: table.take(self._columns[name], axis=1) for name in self.shapes}
 
     def expand(self, free: np.ndarray, seed: np.ndarray) -> Nest:
         # Each block of chains gets the same seed, and needs noise of its own.
-        table = self._team.call("outputs", free, zlib.crc32(seed.tobytes() + free.tobytes()), len(self._names))
-        if (failed := np.isnan(table[:, 0])).any() and isinstance(self._build, _Program):
-            # Where a generated quantity fails, stanli does not give even the parameters.
-            lean = Team(self._build.lean(self._values), _home_thread())
-            table[failed] = lean.call("outputs", free[failed], 0, len(self._names))
-        return {name: table[:, columns] for name, columns in self._columns.items()}
+        table, said = self._outputs(free, zlib.crc32(seed.tobytes() + free.tobytes()))
+        self._errors.raise_any(said)
+        self._failure[:] = said[:1] or self._failure
+        return {name: table.take(columns, axis=1) for name, columns in self._columns.items()}
+
+    def _outputs(self, free: np.ndarray, seed: int) -> tuple[np.ndarray, list[str]]:
+        table, said = self._team.call("outputs", free, seed, self._width)
+        level = 1
+        while said and (failed := np.isnan(table[:, 0]) & np.isfinite(free).all(axis=1)).any():
+            if (team := self._leaner(level)) is None:
+                break
+            table[failed], level = team.call("outputs", free[failed], 0, self._width)[0], level + 1
+        return table, said
+
+    def losses(self, means: Mapping[str, np.ndarray]) -> Iterator[str]:
+        if self._dropped:
+            lost = [name for name in self._source.computed() if name not in self._columns]
+            yield f"stanli cannot work out {lost}, so they are left out of the draws. {self._dropped}"
+        lost = [name for name in self.computed if name in means and np.isnan(means[name]).all()]
+        if self._failure and lost:
+            yield f"{lost} are NaN in those draws for which the program failed. Stan says:\n{self._failure[0]}"
 
     def unconstrain(self, state: Nest) -> np.ndarray:
         table = np.empty([len(state[next(iter(self.shapes))]), self._num_parameters])
         for name in self.shapes:
             table[:, self._columns[name]] = state[name]
-        with _in_stans_words("The values of the parameters are not allowed"):
+        with in_stans_words("The values of the parameters are not allowed"):
             return np.array([self._model.param_unconstrain(row) for row in table])
 
     def free_like(self) -> np.ndarray:
         return np.zeros([1, len(self.coordinate_names)])
 
     def with_data(self, data: Mapping[str, Any]) -> "Stan":
-        if self._build is None:
+        if self._program is None:
             raise ValueError("`data` was given, but this kind of Stan model cannot take any. Make another with them.")
-        check_data_names(data, [name for name in self._values if not name.startswith("__")], "data")
-        changed = self._changed(_values=self._values | (new := files.read_data(data)))
-        changed._hold(self._built(changed._values, new))
-        return changed
+        known = [*self._source.declarations("data"), *(x for x in self._values if not x.startswith("__"))]
+        check_data_names(data, list(dict.fromkeys(known)), "data")
+        values = self._values | files.read_data(data, self._values)
+        if isinstance(self._program, Library):
+            self._program.check_shapes(values, data)
+        return self._changed(_values=values)._hold()
 
     def observed(self) -> dict[str, np.ndarray]:
-        names = self._build.observed if isinstance(self._build, _Program) else []
-        arrays = {name: np.array(self._values[name]) for name in names if name in self._values}
+        arrays = {name: np.array(self._values[name]) for name in self._source.observed() if name in self._values}
         return {name: x.astype(float) if x.dtype.kind == "U" else x for name, x in arrays.items()}
 
     def impossible_row(self, states: Nest) -> str:
-        first = self.unconstrain({name: x[0, :1] for name, x in states.items()})[0]
-        complaint = self._team.call("complaint", first)
-        return (
-            complaint and f"No start has a finite log density. Check the data, or give others. Stan says:\n{complaint}"
-        )
+        said = self._team.gradients(self.unconstrain({name: x[0, :1] for name, x in states.items()}))[2]
+        problem = "No start has a finite log density. Check the data, or give others."
+        return f"{problem} Stan says:\n{said[0]}" if said else ""
 
     def log_likelihood(self, draws: Nest, seed: np.ndarray) -> dict[str, np.ndarray]:
         raise self._must_be_named("log_likelihood")
@@ -182,52 +188,28 @@ class Stan(Named):
         )
 
     def predictor(self) -> Callable[[Nest, Any, Any], dict[str, Array]]:
-        return _predict
+        return functools.partial(_predict, Fit(list(self.shapes)), self._seed)
 
 
-def _predict(draws: Nest, model: Any, seed: Any) -> dict[str, Array]:
-    """All that the program computes from its parameters."""
+def _leaner(program: Program | None, values: Mapping[str, Any], seed: int | None, level: int) -> Team | None:
+    """For the program without so many of the blocks that compute outputs, if it has them."""
+    for _ in range(level):
+        program = program and program.lean
+    return program and Team(program.build(values, seed), home_thread())
+
+
+def _predict(fit: Fit, data_seed: int | None, draws: Nest, model: Any, seed: Any) -> dict[str, Array]:
+    """All that the program computes from its parameters. Transformed data are drawn as they were for the fit."""
     if not isinstance(model, Stan):
         raise ValueError(f"`model` is {model!r}. Pass `nr.from_stan(program, data)` with the data for new rows.")
-    model = model.read()
+    model = model.read()._seeded(data_seed)
     if lacking := [name for name in model.shapes if name not in draws]:
         raise ValueError(f"`model` has the parameters {lacking}, which the draws lack. Make them generated quantities.")
-    for name, shape in model.shapes.items():
-        check_shape(name, shape, draws[name].shape[2:])
+    taken = fit.match(draws, {name: Variable(shape) for name, shape in model.shapes.items()})
+    shape = draws[next(iter(taken))].shape[:2]
     found = model.expand(
-        model.unconstrain({name: np.concatenate(draws[name]) for name in model.shapes}), read_seed(seed)
+        model.unconstrain({name: np.concatenate(x.draws) for name, x in taken.items()}), read_seed(seed)
     )
-    shape = draws[next(iter(model.shapes))].shape[:2]
+    for loss in model.losses({name: found[name].sum(axis=0) for name in model.computed}):
+        warnings.warn(loss, stacklevel=3)
     return {name: found[name].reshape(*shape, *found[name].shape[1:]) for name in model.computed}
-
-
-def _with_other_data(model: Any, values: Mapping[str, Any]) -> Any:
-    return type(model)(model.lib_path, json.dumps(values), seed=model.seed, warn=False)
-
-
-def _check_shape(build: Callable[..., Any], values: dict[str, Any], name: str, found: tuple[int, ...]) -> None:
-    """stanli reads any array of the right size, such as a transposed one. Given none, it tells the declared shape."""
-    try:
-        if math.prod(found) > 1:
-            build(values | {name: []})
-    except RuntimeError as error:
-        told = re.search(rf"variable name={re.escape(name)};.*dims declared=\(([\d,]+)\)", str(error))
-        if told and told[1] != (given := ",".join(map(str, found))):
-            raise RuntimeError(re.sub(r"dims found=.*", f"dims found=({given})", str(error))) from None
-
-
-def _parse(name: str) -> tuple[str, tuple[int, ...]]:
-    """From `theta.2.1` to the variable and NumPy's index. A part of a tuple or a complex number is a variable."""
-    parts = re.split(r"\.(\d+)", name)
-    return "".join(parts[::2]), tuple(int(i) - 1 for i in parts[1::2])
-
-
-def _group(names: Sequence[str]) -> dict[str, np.ndarray]:
-    """For each variable, the column of each of its elements."""
-    places: dict[str, dict[tuple[int, ...], int]] = {}
-    for column, (name, index) in enumerate(map(_parse, names)):
-        places.setdefault(name, {})[index] = column
-    return {
-        name: np.reshape([own[index] for index in sorted(own)], [i + 1 for i in max(own)])
-        for name, own in places.items()
-    }

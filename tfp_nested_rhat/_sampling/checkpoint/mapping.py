@@ -52,6 +52,11 @@ def from_run(run: Run, num_replicas: int) -> Saved:
     return Saved(header, arrays)
 
 
+def layout(saved: Saved) -> dict[str, str]:
+    """It is empty for version 1."""
+    return saved.header["run"]["Run"]["layout"]["dict"] if saved.header["format_version"] > 1 else {}
+
+
 def to_run(saved: Saved, **older: Any) -> Run:
     """`older` makes the records whose fields were different when they were saved."""
 

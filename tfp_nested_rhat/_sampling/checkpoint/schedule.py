@@ -33,6 +33,10 @@ class Checkpoints:
     def seed(self) -> np.ndarray | None:
         return None if self._saved is None else np.array(self._saved.header["seed"], np.int32)
 
+    @property
+    def layout(self) -> dict[str, str] | None:
+        return None if self._saved is None else mapping.layout(self._saved)
+
     def restore(self, fresh: Run, setup: Setup, starts_given: bool) -> Run:
         """The saved run if there is one and it is further on, after making sure that `fresh` is the same run."""
         saved, self._saved = self._saved, None

@@ -42,7 +42,7 @@ class Setup:
         settings.check_memory(size)
         self.max_draws = int(replicas.share(min(settings.max_num_results, settings.draws_that_fit(size))).min())
         self.layout = {f"draw/{name}": f"{x.dtype}{list(x.shape[1:])}" for name, x in arrays.items()}
-        self.layout |= self.kernel.layout()
+        self.layout |= self.kernel.layout() | dict(target.model.layout)
 
     def under(self, scales: Scales) -> "Setup":
         """For chains that move in the coordinates of these `scales`."""
