@@ -190,9 +190,9 @@ def test_tuples_complex_numbers_and_huge_ones_become_stans_json():
 
 
 def test_the_coordinates_of_an_array_of_tuples_go_tuple_by_tuple():
-    listed = [f"t.{i}.{j}:{part}" for j in (1, 2) for i in (1, 2) for part in (1, 2)]
-    found = names.coordinates(listed, lambda x: {"t:1": x[:, ::2].reshape(2, 2, 2), "t:2": x[:, 1::2].reshape(2, 2, 2)})
-    assert found == [f"t:{part}[{i},{j}]" for i in (0, 1) for j in (0, 1) for part in (1, 2)]
+    listed = [f"t.{i}:1.{j}.{k}" for i in (1, 2) for k in (1, 2) for j in (1, 2)]
+    found = names.coordinates(listed, lambda x: {"t:1": x.reshape(2, 2, 2, 2)})
+    assert found == [f"t:1[{i},{j},{k}]" for i, j, k in np.ndindex(2, 2, 2)]
 
 
 @pytest.mark.slow

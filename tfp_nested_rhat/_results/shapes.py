@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
+from tfp_nested_rhat._base.blocks import map_columns
 from tfp_nested_rhat._verdict import report
 
 # The shares of the draws that are taken for the tail. A wide part looks like a power law at some, but not at all.
@@ -16,7 +17,7 @@ _MIN_TAIL = 3
 
 def missing_moments(draws: np.ndarray, names: Sequence[str]) -> Iterator[str]:
     """What to say of `[n, quantities]` independent draws."""
-    weight = _tail_weights(draws)
+    (weight,) = map_columns(lambda x: [_tail_weights(x)], draws)
     no_mean, no_variance = (
         [names[i] for i in np.flatnonzero(x)] for x in (weight >= 1, (weight >= 0.5) & (weight < 1))
     )
@@ -35,7 +36,7 @@ def cut_circles(draws: np.ndarray, names: Sequence[str]) -> str:
     """What to say of `[n, quantities]` draws that crowd both ends of one full turn, in radians or degrees."""
     low, high = draws.min(axis=0), draws.max(axis=0)
     is_a_turn = np.any([np.abs((high - low) / turn - 0.99) < 0.0101 for turn in (2 * np.pi, 360)], axis=0)
-    is_hollow = np.mean(np.abs(draws - (low + high) / 2) < (high - low) / 4, axis=0) < 0.1
+    (is_hollow,) = map_columns(_is_hollow, draws)
     if not (cut := np.flatnonzero(is_a_turn & is_hollow)).size:
         return ""
     return (
@@ -43,6 +44,11 @@ def cut_circles(draws: np.ndarray, names: Sequence[str]) -> str:
         f"{low[cut[0]]:.3g} and {high[cut[0]]:.3g}. If that is an angle, its mean and quantiles mislead: measure it "
         "from the opposite direction."
     )
+
+
+def _is_hollow(draws: np.ndarray) -> list[np.ndarray]:
+    low, high = draws.min(axis=0), draws.max(axis=0)
+    return [np.mean(np.abs(draws - (low + high) / 2) < (high - low) / 4, axis=0) < 0.1]
 
 
 def _tail_weights(draws: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """From the evidence on each quantity to a verdict on the whole model."""
 
+import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -34,12 +36,24 @@ def diagnose_moments(moments: Moments, num_superchains: Any, tolerance: Any, alp
 
 def diagnose_columns(moments: Moments, num_superchains: Any, tolerance: Array, alpha: Array) -> Diagnosis:
     """For moments of shape `[K * M, d]`. It works in float64, so a framework without that must hand them to NumPy."""
-    xp = backend_of(*moments, num_superchains, tolerance, alpha)
-    count, *columns = map(xp.asarray, moments)
-    tolerance, alpha = xp.astype(tolerance, np.float64), xp.astype(alpha, np.float64)
-    evidence = map_columns(lambda *block: weigh(Moments(count, *block), num_superchains, tolerance), *columns)
+    return diagnose_pieces([moments], num_superchains, tolerance, alpha)
+
+
+def diagnose_pieces(pieces: Iterable[Moments], num_superchains: Any, tolerance: Array, alpha: Array) -> Diagnosis:
+    """`diagnose_columns` of all the `pieces` side by side, which need never be held at once."""
+    found = []
+    for moments in pieces:
+        xp = backend_of(*moments, num_superchains, tolerance, alpha)
+        count, *columns = map(xp.asarray, moments)
+        tolerance, alpha = xp.astype(tolerance, np.float64), xp.astype(alpha, np.float64)
+        found.append(map_columns(functools.partial(_weigh, count, num_superchains, tolerance), *columns))
+    evidence = found[0] if len(found) == 1 else [xp.concatenate(x, 0) for x in zip(*found, strict=True)]
     sizes = num_superchains, shape_of(columns[0])[0] // num_superchains, count
     return _decide(Evidence(*evidence), [xp.astype(size, np.int32) for size in sizes], tolerance, alpha)
+
+
+def _weigh(count: Array, num_superchains: Any, tolerance: Array, *columns: Array) -> Evidence:
+    return weigh(Moments(count, *columns), num_superchains, tolerance)
 
 
 @quietly

@@ -125,8 +125,10 @@ class Stan(Named):
     def expand(self, free: np.ndarray, seed: np.ndarray) -> Nest:
         # Each block of chains gets the same seed, and needs noise of its own.
         table, said = self._outputs(free, zlib.crc32(seed.tobytes() + free.tobytes()))
-        self._errors.raise_any(said)
-        self._failure[:] = said[:1] or self._failure
+        # The origin is no draw, but the example from which the sampler learns the shapes.
+        if said and free.any():
+            self._errors.raise_any(said)
+            self._failure[:] = said[:1]
         return {name: table.take(columns, axis=1) for name, columns in self._columns.items()}
 
     def _outputs(self, free: np.ndarray, seed: int) -> tuple[np.ndarray, list[str]]:

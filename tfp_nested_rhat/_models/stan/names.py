@@ -29,8 +29,8 @@ def coordinates(names: Sequence[str], constrain: Callable[[np.ndarray], dict[str
     It holds an array row by row, but a matrix column by column. The two are told apart by which row moves with a
     variable's second coordinate.
     """
-    declared = {name: i for i, name in enumerate(dict.fromkeys(map(_declared_name, names)))}
-    ordered = sorted(names, key=lambda x: (declared[_declared_name(x)], [*map(int, re.findall(r"[.:](\d+)", x))]))
+    parts = {part: i for i, part in enumerate(dict.fromkeys(map(_part, names)))}
+    ordered = sorted(names, key=lambda name: (parts[_part(name)], _parse(name)[1]))
     point = np.full([2, len(names)], 0.5)
     for name, places in columns(ordered).items():
         if places.ndim >= 2 and min(places.shape[-2:]) > 1:
@@ -43,5 +43,6 @@ def coordinates(names: Sequence[str], constrain: Callable[[np.ndarray], dict[str
     return [f"{name}{list(index) or ''}".replace(" ", "") for name, index in map(_parse, ordered)]
 
 
-def _declared_name(name: str) -> str:
-    return re.split(r"[.:]", name)[0]
+def _part(name: str) -> str:
+    """The variable, or the part of one of its tuples. Those are listed in the right order."""
+    return name.rpartition(":")[0] + ":" + name.rpartition(":")[2].split(".")[0]

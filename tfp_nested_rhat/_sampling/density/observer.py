@@ -1,7 +1,8 @@
 """From positions to what users see: the state in the model's own space, and the derived quantities."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,9 @@ from tfp_nested_rhat._sampling.density.target import Target
 from tfp_nested_rhat._sampling.ensemble import Chains
 from tfp_nested_rhat._sampling.geometry.scales import Scales, forward
 from tfp_nested_rhat._tfp.internals import allow_pickling
+
+# Values in a piece of the draws. Working on one takes several copies.
+_PIECE_SIZE = 2**21
 
 
 class Draw(NamedTuple):
@@ -85,8 +89,10 @@ def _trace(target: Target, derived_fn: Callable[..., Mapping[str, Array]] | None
     size, seed = target.whole, np.zeros(2, np.int32)
     block = Blocks(lambda n: target.trace(observe, target.example(n), seed), target.dtype, size, size, False).first
     if not found:
-        # An engine that does not trace learns only by running.
-        block.traced.run(target.example(target.first_size), seed, *target.data_on())
+        # An engine that does not trace learns only by running. What a model computes may be too large to hold.
+        block.traced.run(
+            target.example(target.first_size if derived_fn or not target.model.computed else 1), seed, *target.data_on()
+        )
     for_each_container(allow_pickling, found["like"][0])
     return block, found["like"]
 
@@ -121,6 +127,28 @@ def _derive(derived_fn: Callable[..., Mapping[str, Array]], state: Nest, engine:
 
 def as_floats(draw: Draw) -> Nest:
     return map_structure(as_float, monitored(draw.state, draw.derived))
+
+
+def in_pieces(blocks: Sequence[Draw]) -> Iterator[np.ndarray]:
+    """`[draws, chains, ...]` `blocks` as `[all draws, chains, a few quantities]` floats, until all have come."""
+    parts = [flatten(monitored(block.state, block.derived)) for block in blocks]
+    dtype = join_columns([as_float(x[:0]) for x in parts[0]], 2).dtype
+    tables = [[x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in own] for own in parts]
+    edges = np.cumsum([0, *(x.shape[2] for x in tables[0])])
+    step = max(1, _PIECE_SIZE // sum(math.prod(own[0].shape[:2]) for own in tables))
+    for start in range(0, edges[-1], step):
+        cuts = [slice(max(start - edge, 0), max(start + step - edge, 0)) for edge in edges]
+        rows = ([x[..., cut].astype(dtype, copy=False) for x, cut in zip(own, cuts, strict=False)] for own in tables)
+        yield np.concatenate([np.concatenate(own, -1) for own in rows])
+
+
+def column_slices(table: np.ndarray) -> Iterator[slice]:
+    step = max(1, _PIECE_SIZE // len(table))
+    return (slice(start, start + step) for start in range(0, table.shape[1], step))
+
+
+def as_block(draw: Draw) -> Draw:
+    return map_structure(lambda x: x[None], draw)
 
 
 def columns(draw: Draw) -> np.ndarray:

@@ -1,13 +1,14 @@
 """Turns the state of a run into checks and diagnoses."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
 
 from tfp_nested_rhat._base.nests import flatten, quantity_names, split_columns, unflatten, variable_names
 from tfp_nested_rhat._results.history import DRIFT_LEVEL, Check
-from tfp_nested_rhat._sampling.density.observer import Observer, as_floats, columns
+from tfp_nested_rhat._sampling.density.observer import Observer, as_block, as_floats, column_slices, in_pieces
 from tfp_nested_rhat._sampling.density.target import Target
 from tfp_nested_rhat._sampling.judging import audit, census, necks, rounding
 from tfp_nested_rhat._sampling.kernel.custom import CustomKernel
@@ -16,7 +17,7 @@ from tfp_nested_rhat._sampling.run.state import Run
 from tfp_nested_rhat._sampling.warmup.forgetting import Comparison
 from tfp_nested_rhat._statistic.moments import Moments, of_draws
 from tfp_nested_rhat._verdict import agreement, report
-from tfp_nested_rhat._verdict.decision import diagnose_columns
+from tfp_nested_rhat._verdict.decision import diagnose_columns, diagnose_pieces
 from tfp_nested_rhat._verdict.diagnosis import Diagnosis, map_quantities, overrule
 from tfp_nested_rhat._verdict.status import Status
 
@@ -102,18 +103,19 @@ class Judge:
     def diagnose(self, run: Run) -> Diagnosis:
         """Of the draws, or before there are any of the present positions, with all quantities in one vector."""
         settings, latest = run.settings, self._latest
-        if run.draws.num_taken and latest and latest[0] is run.draws.moments and latest[1] is settings:
+        if run.draws.num_taken and latest and latest[0] is run.draws and latest[1] is settings:
             return latest[2]
-        if run.draws.num_taken:
-            moments = Moments(run.draws.num_taken, *run.draws.moments)
-        else:
-            moments = of_draws(columns(self._observe(run.chains))[None])
-        levels = np.float64(settings.tolerance), np.float64(settings.alpha)
-        # What a model computes may be infinite by design, as the log of a weight of 0 is.
-        untested = self._is_computed & ~np.isfinite(moments.origin + moments.spread).all(axis=0)
-        if untested.any():
-            moments = Moments(moments.count, *(np.where(untested, 0, x) for x in moments[1:]))
-        diagnosis = diagnose_columns(moments, settings.num_superchains, *levels)
+        levels, untested = (np.float64(settings.tolerance), np.float64(settings.alpha)), self._is_computed.copy()
+
+        def tested() -> Iterator[Moments]:
+            """What a model computes may be infinite by design, as the log of a weight of 0 is."""
+            start = 0
+            for count, origin, offset, spread in self._moments(run):
+                own, start = untested[start : start + origin.shape[1]], start + origin.shape[1]
+                own &= ~np.isfinite(origin + spread).all(axis=0)
+                yield Moments(count, *(np.where(own, 0, x) if own.any() else x for x in (origin, offset, spread)))
+
+        diagnosis = diagnose_pieces(tested(), settings.num_superchains, *levels)
         diagnosis = diagnosis._replace(
             status=np.where(untested, np.int32(Status.UNTESTED), diagnosis.status),
             **{name: np.where(untested, np.nan, getattr(diagnosis, name)) for name in ("mean", "stddev", "mcse")},
@@ -123,8 +125,17 @@ class Judge:
             moments = Moments(run.draws.num_taken, *run.draws.learned)
             if not diagnose_columns(moments, settings.num_superchains, levels[0], _LEARNED_SHARE * levels[1]):
                 diagnosis = overrule(diagnosis, Status.UNCONFIRMED)
-        self._latest = run.draws.moments, settings, diagnosis
+        self._latest = run.draws, settings, diagnosis
         return diagnosis
+
+    def _moments(self, run: Run) -> Iterator[Moments]:
+        """A few quantities at a time."""
+        if run.draws.moments:
+            for cut in column_slices(run.draws.moments[0]):
+                yield Moments(run.draws.num_taken, *(x[:, cut] for x in run.draws.moments))
+        else:
+            blocks = list(map(self._observe.pack, run.draws.blocks)) or [as_block(self._observe(run.chains))]
+            yield from map(of_draws, in_pieces(blocks))
 
     def conclude(self, run: Run) -> Diagnosis:
         """The diagnosis in the model's structure, overruled by what only the run knows."""

@@ -35,7 +35,7 @@ def make_result(run: Run, setup: Setup, data: Mapping[str, Any] | None) -> Resul
     draws: Any = (None, None, None)
     if run.settings.keep_draws:
         if run.draws.num_taken:
-            flat = tuple(map(np.concatenate, zip(*run.draws.blocks, strict=True)))
+            flat = tuple(np.concatenate(x) if len(x) > 1 else x[0] for x in zip(*run.draws.blocks, strict=True))
         else:
             # A run that was interrupted during warmup has only the positions of its chains.
             chains = run.chains.take(run.settings.branching(len(run.chains.position)))

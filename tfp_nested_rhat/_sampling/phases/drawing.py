@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tfp_nested_rhat._base.floats import working_dtype
 from tfp_nested_rhat._base.nests import flatten
-from tfp_nested_rhat._sampling.density.observer import columns
+from tfp_nested_rhat._sampling.density.observer import column_slices, columns
 from tfp_nested_rhat._sampling.judging.judge import min_ess
 from tfp_nested_rhat._sampling.kernel import regions
 from tfp_nested_rhat._sampling.phases.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Draws, Finished, Run
 from tfp_nested_rhat._sampling.warmup import forgetting
-from tfp_nested_rhat._statistic.moments import Moments, add_draw, no_draws
+from tfp_nested_rhat._statistic.moments import Moments, add_draw
 
 _MAX_DRAWS_PER_WINDOW = 50
 # Aiming a little past `target_ess` usually saves another look.
@@ -38,21 +39,33 @@ def draw(setup: Setup, run: Run, phase: Drawing) -> Run:
 
 
 def _collect(setup: Setup, run: Run, count: int) -> Run:
-    ensemble, kept, counts = run.ensemble, [], np.array(run.draws.counts or 0)
-    moments, learned = (Moments(run.draws.num_taken, *x) if x else None for x in (run.draws.moments, run.draws.learned))
-    for _ in range(count):
+    """Draws that are kept need no moments, which are three times the size of one."""
+    ensemble, kept, counts, keeps = run.ensemble, [], np.array(run.draws.counts or 0), run.settings.keep_draws
+    moments, learned = (tuple(map(np.copy, x)) for x in (() if keeps else run.draws.moments, run.draws.learned))
+    for taken in range(run.draws.num_taken, run.draws.num_taken + count):
         ensemble = setup.kernel.advance(ensemble, 1, adapt=False)
-        draw = setup.observe(ensemble.chains, ensemble.random(4))
-        values = columns(draw)
-        moments = add_draw(moments or no_draws(values), values)
+        if keeps:
+            kept.append(flatten(setup.observe(ensemble.chains, ensemble.random(4))))
+        else:
+            moments = _add(moments, taken, columns(setup.observe(ensemble.chains, ensemble.random(4))))
         if run.scales:
-            learned = add_draw(learned or no_draws(ensemble.chains.position), ensemble.chains.position)
+            learned = _add(learned, taken, ensemble.chains.position)
         counts = counts + regions.counts(ensemble.regions, ensemble.chains.position)
-        kept += [flatten(draw)] if run.settings.keep_draws else []
     blocks = (*run.draws.blocks, tuple(map(np.stack, zip(*kept, strict=True)))) if kept else ()
-    arrays = [tuple(map(np.asarray, x[1:])) if x else () for x in (moments, learned)]
-    draws = Draws(run.draws.num_taken + count, arrays[0], blocks, tuple(counts.tolist()), arrays[1])
+    draws = Draws(run.draws.num_taken + count, moments, blocks, tuple(counts.tolist()), learned)
     return run._replace(ensemble=ensemble, draws=draws, num_draw_steps=run.num_draw_steps + count)
+
+
+def _add(moments: tuple[np.ndarray, ...], count: int, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """To the arrays of the `moments` of `count` draws, in place."""
+    if not count:
+        # Zeros take no memory until they are written to.
+        return values.astype(dtype := working_dtype(values)), *(np.zeros(values.shape, dtype) for _ in range(2))
+    for cut in column_slices(values):
+        added = add_draw(Moments(count, *(x[:, cut] for x in moments)), values[:, cut])
+        for whole, part in zip(moments, added[1:], strict=True):
+            whole[:, cut] = part
+    return moments
 
 
 def confirm_fixed_warmup(setup: Setup, run: Run, anchor: forgetting.Anchor) -> Run:

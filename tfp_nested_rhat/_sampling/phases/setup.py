@@ -39,8 +39,8 @@ class Setup:
 
         arrays = self.observe.layout()
         size = int(settings.num_chains * sum(x.itemsize * np.prod(x.shape[1:]) for x in arrays.values()))
-        settings.check_memory(size)
-        self.max_draws = int(replicas.share(min(settings.max_num_results, settings.draws_that_fit(size))).min())
+        fitting = settings.draws_that_fit(size, settings.num_chains * target.size * target.dtype.itemsize)
+        self.max_draws = int(replicas.share(min(settings.max_num_results, fitting)).min())
         self.layout = {f"draw/{name}": f"{x.dtype}{list(x.shape[1:])}" for name, x in arrays.items()}
         self.layout |= self.kernel.layout() | dict(target.model.layout)
 

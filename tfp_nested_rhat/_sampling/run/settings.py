@@ -6,13 +6,17 @@ import math
 import numpy as np
 
 from tfp_nested_rhat._base.arguments import check_alpha, check_amount, check_count, check_tolerance
-from tfp_nested_rhat._base.machine import memory_bytes
+from tfp_nested_rhat._base.machine import free_bytes, memory_bytes
 from tfp_nested_rhat._draws.superchains import check_num_superchains
 from tfp_nested_rhat._verdict.decision import is_testable
 from tfp_nested_rhat._verdict.status import CLASSIC_MIN_DRAWS
 
-# Joining the draws, or saving them, holds up to this many copies at once.
-_NUM_COPIES = 3
+# The most that are held at once, as measured: while the draws are joined, and while warmup checks the chains.
+_COPIES_OF_DRAWS, _COPIES_OF_POSITIONS = 4, 16
+# Updating the moments takes as much memory as keeping this many draws.
+_STREAMED_DRAWS = 2
+# For work that is done in pieces, and for the threads that do it.
+_SCRATCH_BYTES = 2**29
 # Enough to learn a metric and to measure memory. A laggard needs siblings, and a replica needs work.
 _NUM_PILOTS, _MIN_PILOTS_PER_SUPERCHAIN, _MIN_PILOTS_PER_REPLICA = 128, 4, 32
 
@@ -90,16 +94,21 @@ class Settings:
                 f"`strategy`. Use a multiple of {num_replicas}, such as {self.num_superchains - extra + num_replicas}."
             )
 
-    def draws_that_fit(self, bytes_per_draw: int) -> float:
-        return memory_bytes() // (_NUM_COPIES * bytes_per_draw) if self.keep_draws else math.inf
-
-    def check_memory(self, bytes_per_draw: int) -> None:
-        needed = max(self.num_results, math.ceil((self.target_ess or 0) / self.num_chains))
-        if needed > self.draws_that_fit(bytes_per_draw):
-            name = "num_results" if needed == self.num_results else "target_ess"
-            size = _NUM_COPIES * needed * bytes_per_draw
-            raise ValueError(
-                f"`{name}={getattr(self, name)}` needs {size / 1e9:,.3g} GB of memory for the "
-                f"draws, and this process may use {memory_bytes() / 1e9:,.3g} GB. Ask for fewer, or pass "
-                "`keep_draws=False` to get the summary alone."
-            )
+    def draws_that_fit(self, draw_bytes: int, position_bytes: int) -> float:
+        """Refuses a run that cannot fit. The sizes are of one step of all chains."""
+        wanted = max(self.num_results, math.ceil((self.target_ess or 0) / self.num_chains))
+        copies = _COPIES_OF_DRAWS * (wanted if self.keep_draws else min(wanted, _STREAMED_DRAWS))
+        of_chains, of_draws, free = _COPIES_OF_POSITIONS * position_bytes, copies * draw_bytes, free_bytes()
+        of_chains += min(of_chains + of_draws, _SCRATCH_BYTES)
+        if of_chains + of_draws <= free:
+            return (free - of_chains) // (_COPIES_OF_DRAWS * draw_bytes) if self.keep_draws else math.inf
+        if self.keep_draws and wanted > _STREAMED_DRAWS and of_draws > of_chains:
+            name = "num_results" if wanted == self.num_results else "target_ess"
+            remedy = "Ask for fewer, or pass `keep_draws=False` to get the summary alone"
+        else:
+            name, remedy = "num_subchains", "Use fewer chains, or let the model compute fewer quantities"
+        raise ValueError(
+            f"`{name}={getattr(self, name)}` needs {(of_chains + of_draws) / 1e9:,.3g} GB of memory for the draws and "
+            f"the chains. This process may use {memory_bytes() / 1e9:,.3g} GB, of which {free / 1e9:,.3g} is free. "
+            f"{remedy}."
+        )

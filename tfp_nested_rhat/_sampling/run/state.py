@@ -50,7 +50,7 @@ class Findings(NamedTuple):
 class Draws(NamedTuple):
     num_taken: int = 0
     moments: tuple[np.ndarray, ...] = ()
-    """The arrays of `Moments`, for the monitored quantities as columns."""
+    """The arrays of `Moments`, for the monitored quantities as columns. Draws that are kept need none."""
     blocks: tuple[tuple[np.ndarray, ...], ...] = ()
     """Those that are kept. Each block is a flat `Draw` of `[draws, chains, ...]` arrays."""
     counts: tuple[int, ...] = ()
