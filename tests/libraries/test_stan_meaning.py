@@ -169,6 +169,7 @@ def test_data_are_built_twice_however_many_arrays_they_have(monkeypatch):
     ("text", "words"),
     [
         ('{"N": 2}', r"is missing \['y'\]"),
+        ('{"N": 2, "y": [1, [2, 3]]}', "`y` has rows of unequal length"),
         ("{}", r"is missing \['N', 'y'\]"),
         ('{"N": 2, "y": {"0": 1.5, "1": 2.5}}', "object for `y`"),
         ("# data\nN <-\n2\ny <- c(1.5, 2.5)\n", "R's dump format"),

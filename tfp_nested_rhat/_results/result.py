@@ -86,6 +86,7 @@ class Result:
         Args:
           model: The model for the new rows: a joint distribution, a `pm.Model`, or what `from_numpyro` or `from_stan`
             returns. Variables that have draws take those, pinned ones keep their values, and all others are returned.
+            Along a dimension that has labels, draws are matched by label, and a new label is drawn afresh.
           seed: An integer or a pair of them.
         """
         self._monitored()

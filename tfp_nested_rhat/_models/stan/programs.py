@@ -124,7 +124,10 @@ class Library:
 
 def _check_shape(name: str, declared: tuple[int, ...], x: Any) -> None:
     """Stan's JSON cannot tell the shapes of no elements apart, and one element can be read in only one way."""
-    found = np.shape(x)
+    try:
+        found = np.shape(x)
+    except ValueError:
+        raise ValueError(f"{_MISFIT}: `{name}` has rows of unequal length. Pad them, or join them in one.") from None
     if found != declared and not math.prod(found) == math.prod(declared) <= 1:
         own, given = (",".join(map(str, shape)) for shape in (declared, found))
         raise ValueError(f"{_MISFIT}: `{name}` has dims declared=({own}); dims found=({given}). Reshape it.")

@@ -66,8 +66,9 @@ class Source:
         return (
             f"functions {{ {self._blocks.get('functions', '')} }}"
             f"data {{ {' '.join(f'{x.type} {name};' for name, x in data.items() if name in needed)} }}"
+            f"transformed data {{ array[{len(sizes)}] int nested_rhat_known = {{ {', '.join(sizes)} }}; }}"
             "parameters { real nested_rhat_unused; }"
-            f"generated quantities {{ array[{len(sizes)}] int nested_rhat_sizes = {{ {', '.join(sizes)} }}; }}"
+            f"generated quantities {{ array[{len(sizes)}] int nested_rhat_sizes = nested_rhat_known; }}"
         )
 
     def draws_its_data(self) -> bool:
