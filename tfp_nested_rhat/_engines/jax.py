@@ -77,7 +77,8 @@ class Jax(Engine):
         return jax.eval_shape(fn, *arguments)
 
     def trace(self, fn: Callable[..., list[Array]], *like: np.ndarray) -> Traced:
-        jitted, running = self.compile(lambda *arrays: fn(*arrays)), self._settings()
+        jitted: Any = self.compile(lambda *arrays: fn(*arrays))
+        running = self._settings()
         jaxpr = jitted.trace(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in like)).jaxpr.jaxpr
 
         def run(*arrays: Array) -> list[np.ndarray]:

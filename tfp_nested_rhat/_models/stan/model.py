@@ -49,7 +49,7 @@ def from_stan(
         return Stan(program, Library(program) if calls.is_compiled(program) else None)
     text, own = files.read_program(program)
     folders = [include_paths] if isinstance(include_paths, str | os.PathLike) else include_paths
-    model = Stan(None, Program(text, [*(Path(x).expanduser() for x in folders), *[own] * bool(own)]), data)
+    model = Stan(None, Program(text, [Path(x).expanduser() for x in (*folders, own) if x]), data)
     for loss in model.losses({}):
         warnings.warn(loss, stacklevel=2)
     return model
@@ -197,7 +197,7 @@ def _leaner(program: Program | None, values: Mapping[str, Any], seed: int | None
     """For the program without so many of the blocks that compute outputs, if it has them."""
     for _ in range(level):
         program = program and program.lean
-    return program and Team(program.build(values, seed), home_thread())
+    return Team(program.build(values, seed), home_thread()) if program else None
 
 
 def _predict(fit: Fit, data_seed: int | None, draws: Nest, model: Any, seed: Any) -> dict[str, Array]:

@@ -47,7 +47,7 @@ class Source:
 
     def declarations(self, block: str) -> dict[str, Declaration]:
         """Those that are not local to some braces."""
-        found = {}
+        found = dict[str, Declaration]()
         for statement in _split(self._blocks.get(block, ""), ";}"):
             if declared := re.match(rf"\s*(?:array\s*\[([^\]]*)\]\s*)?({_TYPE})\s*", _flat(statement)):
                 found |= _declared(statement, declared)
