@@ -103,7 +103,7 @@ def loop():
     def step(y, last, share):
         return share * y + (1 - share) * last
 
-    level, _ = pytensor.scan(step, pt.constant(Y), pm.Normal("first"), pm.Beta("share", 2, 2))
+    level = pytensor.scan(step, pt.constant(Y), pm.Normal("first"), pm.Beta("share", 2, 2), return_updates=False)
     pm.Normal("y", pm.Deterministic("level", level[:-1]), observed=Y[1:])
 
 
@@ -159,8 +159,10 @@ class _Square(pytensor.graph.Op):
     def perform(self, node, inputs, outputs):
         outputs[0][0] = np.asarray(inputs[0] ** 2)
 
-    def grad(self, inputs, gradients):
+    def pullback(self, inputs, outputs, gradients):
         return [2 * inputs[0] * gradients[0]]
+
+    L_op = pullback
 
 
 def without_jax():
