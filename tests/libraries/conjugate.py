@@ -1,5 +1,6 @@
 """A regression in natural units whose posterior is known, and comparisons with it and with a library's own NUTS."""
 
+import arviz as az
 import numpy as np
 from arviz_stats.base import array_stats
 from helpers import assert_shares
@@ -43,6 +44,12 @@ class Posterior:
 def log_likelihood(result, y):
     a, b, sd = (np.asarray(result.draws[name], float)[0, :, None] for name in ("a", "b", "sd"))
     return stats.norm.logpdf(y, a + b * (X - 170), sd)
+
+
+def elpd(data, **options):
+    """ArviZ 1 renamed it."""
+    found = az.loo(data, **options)
+    return found.elpd_loo if az.__version__.startswith("0.") else found.elpd
 
 
 def assert_agrees_with_nuts(result, theirs):

@@ -7,13 +7,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from conjugate import NEW_X, OTHER_Y, PROBS, Posterior, X, Y, assert_agrees_with_nuts, log_likelihood
+from conjugate import NEW_X, OTHER_Y, PROBS, Posterior, X, Y, assert_agrees_with_nuts, elpd, log_likelihood
 from helpers import assert_shares
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import tfp_nested_rhat as nr
 
+pytestmark = pytest.mark.both_environments
 FLAT = dist.ImproperUniform(dist.constraints.real, (), ())
 SEEN = np.arange(20) % 4 > 0
 
@@ -156,8 +157,9 @@ def test_against_numpyros_nuts(model):
         assert data.log_likelihood["masked"].shape[2:] == (15,)
         assert np.array_equal(np.isnan(data.observed_data["filled"]), ~SEEN)
         terms = numpyro.infer.log_likelihood(model, theirs, batch_ndims=2)["masked"][..., SEEN]
-        other = az.loo(az.from_dict(theirs, log_likelihood={"masked": terms}), reff=1).elpd_loo
-        assert abs(az.loo(data, var_name="masked").elpd_loo - other) < 4.5 * (2 / 2048) ** 0.5
+        groups = {"posterior": theirs, "log_likelihood": {"masked": np.asarray(terms)}}
+        other = az.from_dict(**groups) if az.__version__.startswith("0.") else az.from_dict(groups)
+        assert abs(elpd(data, var_name="masked") - elpd(other, reff=1)) < 4.5 * (2 / 2048) ** 0.5
 
 
 @pytest.mark.slow

@@ -10,8 +10,8 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from conjugate import NEW_X, OTHER_Y, PROBS, Posterior, X, Y, assert_agrees_with_nuts, log_likelihood
-from helpers import assert_shares, python
+from conjugate import NEW_X, OTHER_Y, PROBS, Posterior, X, Y, assert_agrees_with_nuts, elpd, log_likelihood
+from helpers import SMALL, assert_shares, python
 from pytensor.graph import Apply, Op
 from scipy import stats
 
@@ -19,7 +19,7 @@ import tfp_nested_rhat as nr
 from tfp_nested_rhat._engines.jax import x64
 
 DAYS = pd.date_range("2020-01-01", periods=20)
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.both_environments, pytest.mark.slow]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -71,7 +71,8 @@ def test_the_export_has_the_models_own_names(result, tmp_path):
     np.testing.assert_allclose(data.log_likelihood["y"][:, 0], log_likelihood(result, Y))
     Posterior(Y).check_predictions(X, data.posterior_predictive["y"].to_numpy().swapaxes(0, 1))
     assert result.summary().index[2].startswith("mean[2020-01-01")
-    assert nr.diagnose(az.from_netcdf(data.to_netcdf(str(tmp_path / "fit.nc")))).converged
+    data.to_netcdf(path := str(tmp_path / "fit.nc"))
+    assert nr.diagnose(az.from_netcdf(path)).converged
 
 
 def test_predictions_after_set_data(result):
@@ -105,11 +106,27 @@ def test_a_sampler_notices_set_data_and_an_earlier_result_does_not():
     np.testing.assert_allclose(terms[:, 0], log_likelihood(first, Y))
 
 
+def test_refits_on_data_of_another_size():
+    with pm.Model(coords={"row": ["a", "b"]}) as model:
+        x, y = pm.Data("x", [1.0, 1.0], dims="row"), pm.Data("seen", [0.0, 0.0], dims="row")
+        pm.Normal("y", pm.Deterministic("mean", pm.Normal("slope") * x, dims="row"), observed=y, dims="row")
+    sampler, new = nr.Sampler(nr.from_pymc(model), **SMALL), {"x": [1, 2, 2], "seen": [3.0, 5.0, 6.0]}
+    for labels, expected in ({}, [0, 1, 2]), ({"row": list("xyz")}, list("xyz")):
+        refit = sampler.run(data=new | labels, seed=0).require_converged()
+        assert_shares(stats.norm(2.5, 10**-0.5).cdf(refit.draws["slope"][0])[:, None] < PROBS, PROBS)
+        data = refit.to_arviz(log_likelihood=True, posterior_predictive=True)
+        assert data.posterior["mean"].shape == data.log_likelihood["y"].shape == data.posterior_predictive["y"].shape
+        assert data.observed_data["y"].to_series().to_dict() == dict(zip(expected, new["seen"], strict=True))
+    assert model["x"].get_value().shape == (2,) and model.coords["row"] == ("a", "b")
+    with pytest.raises(ValueError, match="makes 'row' 3 long, but 'seen' has 2"):
+        sampler.run(data={"x": new["x"]})
+
+
 def test_loo_agrees_with_pymcs_own(result):
     theirs = pm.compute_log_likelihood(nuts(model := regression()), model=model, progressbar=False)
     ours = result.to_arviz(chains="superchains", log_likelihood=True)
     # Each estimate has a variance of about the effective number of parameters, 3, over the number of draws.
-    assert abs(az.loo(ours).elpd_loo - az.loo(theirs).elpd_loo) < 4.5 * (2 * 3 / 2048) ** 0.5
+    assert abs(elpd(ours) - elpd(theirs)) < 4.5 * (2 * 3 / 2048) ** 0.5
 
 
 def test_the_diagnosis_of_pymcs_own_draws():
@@ -159,15 +176,18 @@ class Square(Op):
     def perform(self, node, inputs, outputs):
         outputs[0][0] = np.asarray(inputs[0] ** 2)
 
-    def grad(self, inputs, gradients):
+    def pullback(self, inputs, outputs, gradients):
         return [2 * inputs[0] * gradients[0]]
+
+    L_op = pullback
 
 
 def test_an_operation_that_jax_lacks():
     with pm.Model() as model:
         pm.Potential("box", -Square()(pm.Flat("z") - pm.Data("centre", 3.0)) / 2)
         pm.Exponential("a", 1)
-    draws = nr.sample(nr.from_pymc(model), data={"centre": 5}, num_subchains=32, seed=0).require_converged().draws
+    with pytest.warns(UserWarning, match="runs in PyTensor.*Square"):
+        draws = nr.sample(nr.from_pymc(model), data={"centre": 5}, num_subchains=32, seed=0).require_converged().draws
     ranks = stats.norm(5).cdf(draws["z"][0]), stats.expon.cdf(draws["a"][0])
     assert_shares(np.transpose(ranks)[..., None] < PROBS, PROBS)
 

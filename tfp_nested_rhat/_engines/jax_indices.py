@@ -55,7 +55,7 @@ class Checked:
         name, params, operand = equation.primitive.name, equation.params, equation.invars[:1]
         if name == "dynamic_slice":
             checked = _slice
-        elif name == "gather" and params["mode"] != _CLIP and _has_default_fill(params, operand[0].aval.dtype):
+        elif name == "gather" and not _asks_to_clip(params) and _has_default_fill(params, operand[0].aval.dtype):
             checked = _gather
         elif name.startswith("scatter") and params["mode"] != _CLIP and _is(operand[0].aval.dtype, jnp.floating):
             checked = _scatter
@@ -112,6 +112,11 @@ def _nudged(x: Array, where: Array) -> Array:
     if _is(x.dtype, jnp.inexact):
         return jnp.where(where, jnp.where(jnp.isfinite(x), 1.01 * x + 0.01, 0.5), x)
     return jnp.where(where, jnp.where(x > 0, x - 1, 1).astype(x.dtype), x)
+
+
+def _asks_to_clip(params: Any) -> bool:
+    """Under `vmap` a scalar index becomes a gather that clips too, but that collapses no axis."""
+    return params["mode"] == _CLIP and bool(params["dimension_numbers"].collapsed_slice_dims)
 
 
 def _has_default_fill(params: Any, dtype: Any) -> bool:

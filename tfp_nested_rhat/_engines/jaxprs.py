@@ -49,7 +49,7 @@ def _rewrite_equation(equation: Any, rule: Rule) -> Any:
     old, structure = jax.tree.flatten(dict(equation.params))
     new = [_rewrite(x, rule) for x in old]
     is_same = all(a is b for a, b in zip(old, new, strict=True))
-    return equation if is_same else equation.replace(params=structure.unflatten(new))
+    return equation if is_same else equation.replace(params=jax.tree.unflatten(structure, new))
 
 
 @functools.lru_cache(256)

@@ -20,7 +20,7 @@ class Naming:
         dims: Mapping[str, Sequence[str]] | None,
         shapes: Mapping[str, Sequence[int]],
     ) -> None:
-        self.coords = {name: np.asarray(labels) for name, labels in (coords or {}).items()}
+        self.coords = {name: _as_labels(labels) for name, labels in (coords or {}).items()}
         self._dims = {name: [own] if isinstance(own, str) else list(own) for name, own in (dims or {}).items()}
         self._shapes = shapes
         for name, own in self._dims.items():
@@ -57,9 +57,8 @@ class Naming:
             usable = (dim not in taken and dim not in axes[:i] for i, dim in enumerate(axes))
             return [axes[i] if is_usable else f"{name}_dim_{i}" for i, is_usable in enumerate(usable)]
 
-        dims = {n: fitting(n, x) for n, x in own_dims.items() if 0 < len(x) == len(shapes.get(n, ()))} | dict(
-            dims or {}
-        )
+        own = {name: fitting(name, x) for name, x in own_dims.items() if 0 < len(x) == len(shapes.get(name, ()))}
+        dims = own | dict(dims or {})
         sizes = cls(None, dims, shapes)._sizes
         fit = {dim: x for dim, x in own_coords.items() if {n for name, n in sizes if name == dim} == {len(x)}}
         return cls(fit | dict(coords or {}), dims, shapes)
@@ -70,7 +69,7 @@ class Naming:
         return self._dims.get(name, [f"{name}_dim_{i}" for i in range(ndims)])[:ndims]
 
     def labels(self, name: str) -> AxisLabels:
-        return {i: list(map(str, self.coords[dim])) for i, dim in enumerate(self.axes(name)) if dim in self.coords}
+        return {i: list(map(as_text, self.coords[dim])) for i, dim in enumerate(self.axes(name)) if dim in self.coords}
 
     def check_for_export(self, index: Collection[str]) -> None:
         """xarray turns a variable that is named like a dimension into its labels, and NetCDF fails in mid-write."""
@@ -98,10 +97,23 @@ class Naming:
             return dim, labels, {}
         if not all(isinstance(x, datetime.date) for x in labels):
             plain = np.array(labels.tolist() if all(np.isscalar(x) for x in labels) else None)
-            return dim, np.array(list(map(str, labels))) if plain.dtype == object else plain, {}
+            return dim, np.array(list(map(as_text, labels))) if plain.dtype == object else plain, {}
         zone = getattr(labels[0], "tzinfo", None) if len(labels) else None
         dates = import_extra("pandas", "arviz").to_datetime(labels, utc=True).tz_localize(None).to_numpy()
         return dim, dates, {"time_zone": "UTC", "original_time_zone": str(zone)} if zone else {}
+
+
+def _as_labels(labels: Any) -> np.ndarray:
+    """A tuple is one label, and not a row of them."""
+    has_tuples = isinstance(labels, Sequence) and any(isinstance(x, tuple) for x in labels)
+    return np.fromiter(labels, object) if has_tuples else np.asarray(labels)
+
+
+def as_text(label: Any) -> str:
+    """Inside a tuple, NumPy's scalars would show their types."""
+    if isinstance(label, tuple):
+        label = tuple(x.item() if isinstance(x, np.generic) else x for x in label)
+    return str(label)
 
 
 def stored(name: str) -> str:

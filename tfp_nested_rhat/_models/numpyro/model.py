@@ -229,9 +229,11 @@ class NumPyro(Named):
         return {name: np.where(np.any(x, axis=(0, 1)), x, np.nan) for name, x in self._pointwise(draws).items()}
 
     def posterior_predictive(self, draws: Nest, seed: np.ndarray) -> dict[str, np.ndarray]:
+        """The indices were checked for the fit, and any that is out of range is padding."""
         from tfp_nested_rhat._models.numpyro.predictive import simulate
 
-        return simulate(self._run, self._observed_names, {name: draws[name] for name in self.shapes}, seed)
+        values = {name: draws[name] for name in self.shapes}
+        return simulate(self._run, self._observed_names, values, seed, self.engine.compile)
 
     def _refuse_summed_out(self, group: str) -> None:
         if self._summed_out:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from tfp_nested_rhat._backends import Array
+from tfp_nested_rhat._base.extras import import_extra
 from tfp_nested_rhat._engines.jax_indices import Checked
 from tfp_nested_rhat._models.matching import Fit, Variable
 from tfp_nested_rhat._models.numpyro import sites
@@ -25,13 +25,15 @@ def predict(
     taken = fit.match(draws, variables)
     named = [name for name, site in own.items() if site["type"] == "deterministic" or sites.is_latent(site)]
     wanted = {*(name for name in named if name not in taken or taken[name].is_news), *sites.with_data(own)}
-    return simulate(model, [name for name in own if name in wanted], {n: x.draws for n, x in taken.items()}, seed)
+    values = {name: x.draws for name, x in taken.items()}
+    return simulate(model, [name for name in own if name in wanted], values, seed, Checked)
 
 
 def simulate(
-    model: Callable[[], Any], wanted: Sequence[str], draws: Mapping[str, Any], seed: np.ndarray
+    model: Callable[[], Any], wanted: Sequence[str], draws: Mapping[str, Any], seed: np.ndarray, compiler: Any
 ) -> dict[str, np.ndarray]:
     """The `wanted` sites. An observed one is drawn anew, while those that depend on it get its data."""
+    jax = import_extra("jax", "numpyro")
 
     def of_draw(row: tuple[dict[str, Array], Array]) -> list[Array]:
         key, *keys = jax.random.split(jax.random.wrap_key_data(row[1], impl="threefry2x32"), 1 + len(wanted))
@@ -41,7 +43,7 @@ def simulate(
     shape = np.shape(next(iter(draws.values())))[:2]
     rows = {name: np.concatenate(np.asarray(x)) for name, x in draws.items()}
     keys = np.random.default_rng(seed.view(np.uint32)).integers(2**32, size=(np.prod(shape), 2), dtype=np.uint32)
-    found = Checked(lambda *arrays: jax.lax.map(of_draw, arrays))(rows, keys)
+    found = compiler(lambda *arrays: jax.lax.map(of_draw, arrays))(rows, keys)
     return {name: np.asarray(x).reshape(*shape, *x.shape[1:]) for name, x in zip(wanted, found, strict=True)}
 
 
@@ -53,4 +55,5 @@ def _value(site: Site, key: Array) -> Array:
     if (steps := site.get("given_steps")) is None:
         return new
     # Past its data a series was simulated already, and each step has been passed on to the next.
-    return new.at[steps:].set(sites.whole_value(site)[steps:].astype(new.dtype))
+    past = slice(len(new) - steps) if sites.is_reversed(site) else slice(steps, None)
+    return new.at[past].set(sites.whole_value(site)[past].astype(new.dtype))

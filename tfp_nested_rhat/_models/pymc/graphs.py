@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tfp_nested_rhat._base.extras import import_extra
+from tfp_nested_rhat._results.naming import as_text
 
 
 def pytensor(part: str = "") -> Any:
@@ -43,7 +44,7 @@ def coords(model: Any) -> dict[str, np.ndarray]:
 def labels(coord: Sequence[Any]) -> np.ndarray:
     """PyMC holds them as a tuple, in which dates have lost their type."""
     index = importlib.import_module("pandas").Index(coord, tupleize_cols=False)
-    return np.array(list(map(str, index))) if index.dtype.kind == "O" else np.asarray(index)
+    return np.array(list(map(as_text, index))) if index.dtype.kind == "O" else np.asarray(index)
 
 
 def dims(model: Any) -> dict[str, list[str]]:

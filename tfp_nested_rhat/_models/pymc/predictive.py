@@ -74,7 +74,7 @@ def _rebuild(wanted: Sequence[Any], passed_on: Callable[[Any, Any], Any]) -> tup
     for node in graph.toposort():
         copy = node.clone_with_new_inputs([passed.get(x, x) for x in node.inputs], strict=False)
         for x, new in zip(node.outputs, copy.outputs, strict=True):
-            drawn[x], passed[x] = new, passed_on(x, new)
+            new.name, drawn[x], passed[x] = x.name, new, passed_on(x, new)
     return drawn, passed
 
 
