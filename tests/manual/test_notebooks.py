@@ -11,7 +11,13 @@ pytestmark = pytest.mark.slow
 INTENDED_ALARMS = {"3_when_it_says_no": ["Not converged"] * 4, "4_jax": ["Not converged"]}
 
 
-@pytest.mark.parametrize("path", sorted(COLAB.glob("*.ipynb")), ids=lambda path: path.stem)
+def case(path):
+    """One that calls ArviZ runs under both of its versions."""
+    marks = [pytest.mark.both_environments] if b"import arviz" in path.read_bytes() else []
+    return pytest.param(path, marks=marks, id=path.stem)
+
+
+@pytest.mark.parametrize("path", [case(path) for path in sorted(COLAB.glob("*.ipynb"))])
 def test_notebook_draws_and_gives_the_verdicts_that_it_describes(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     check_outputs(notebook, path)
