@@ -96,6 +96,28 @@ def test_a_conditioned_series_goes_on_from_its_data_and_then_from_its_forecasts(
     assert_standard_normal(y - last - MU[..., None])
 
 
+@pytest.mark.parametrize(
+    ("make", "cdf"),
+    [
+        (lambda mu: dist.StudentT(5, mu), stats.t(5).cdf),
+        (lambda mu: dist.TruncatedNormal(mu, low=mu), stats.halfnorm.cdf),
+        (lambda mu: dist.MultivariateNormal(mu + jnp.zeros(2), jnp.eye(2)), stats.norm.cdf),
+        (lambda mu: dist.Normal(mu).mask(mu > 0), stats.norm.cdf),
+    ],
+    ids=["Student", "truncated", "vector", "masked"],
+)
+def test_each_observation_in_a_scan_gets_noise_of_its_own(make, cdf):
+    def model():
+        mu = sample("mu", dist.Normal())
+        scan(
+            lambda _, t: (None, sample("y", fn := make(mu + t), obs=jnp.full(fn.shape(), 99.0))), None, jnp.arange(3.0)
+        )
+
+    y = predict(nr.from_numpyro(model), {"mu": MU}, nr.from_numpyro(model))["y"].reshape(2, 200, 3, -1)
+    noise = stats.norm.ppf(cdf(y - MU[..., None, None] - np.arange(3)[:, None])).reshape(2, 200, -1)
+    assert_standard_normal(noise, noise.sum(-1) / noise.shape[-1] ** 0.5)
+
+
 def test_rows_that_were_masked_or_missing_are_predicted():
     def model(y, seen):
         mu = sample("mu", dist.Normal())

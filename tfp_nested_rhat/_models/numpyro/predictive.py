@@ -33,12 +33,12 @@ def simulate(
     model: Callable[[], Any], wanted: Sequence[str], draws: Mapping[str, Any], seed: np.ndarray, compiler: Any
 ) -> dict[str, np.ndarray]:
     """The `wanted` sites. An observed one is drawn anew, while those that depend on it get its data."""
-    jax = import_extra("jax", "numpyro")
+    jax, model = import_extra("jax", "numpyro"), sites.numpyro().handlers.substitute(model, substitute_fn=_redraw)
 
     def of_draw(row: tuple[dict[str, Array], Array]) -> list[Array]:
-        key, *keys = jax.random.split(jax.random.wrap_key_data(row[1], impl="threefry2x32"), 1 + len(wanted))
+        key = jax.random.wrap_key_data(row[1], impl="threefry2x32")
         found = sites.trace(model, row[0], key)
-        return [_value(found[name], key) for name, key in zip(wanted, keys, strict=True)]
+        return [_value(found[name], key) for name in wanted]
 
     shape = np.shape(next(iter(draws.values())))[:2]
     rows = {name: np.concatenate(np.asarray(x)) for name, x in draws.items()}
@@ -47,11 +47,19 @@ def simulate(
     return {name: np.asarray(x).reshape(*shape, *x.shape[1:]) for name, x in zip(wanted, found, strict=True)}
 
 
+def _redraw(site: dict[str, Any]) -> None:
+    """Puts a point mass on new data in place of an observed site's distribution. That must be done while the model
+    runs, since a `scan` stacks the distributions of its steps into one that may not sample."""
+    if sites.with_data({site["name"]: site}):
+        numpyro, fn, shape = sites.numpyro(), site["fn"], sites.whole_shape(site)
+        new = fn.expand(shape[: len(shape) - fn.event_dim]).sample(numpyro.prng_key())
+        site["fn"] = numpyro.distributions.Delta(new, event_dim=fn.event_dim)
+
+
 def _value(site: Site, key: Array) -> Array:
     if not site.get("is_observed"):
         return site["value"]
-    fn, shape = site["fn"], sites.whole_shape(site)
-    new = fn.expand(shape[: len(shape) - fn.event_dim]).sample(key)
+    new = site["fn"].sample(key)
     if (steps := site.get("given_steps")) is None:
         return new
     # Past its data a series was simulated already, and each step has been passed on to the next.
