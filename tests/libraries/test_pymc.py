@@ -122,6 +122,18 @@ def test_refits_on_data_of_another_size():
         sampler.run(data={"x": new["x"]})
 
 
+def test_a_refit_may_change_the_size_of_a_parameter_and_starts_from_its_new_prior():
+    with pm.Model(coords={"shop": ["a", "b"]}) as model:
+        centre = pm.Data("centre", [0.0, 0.0], dims="shop")
+        pm.Normal("y", pm.Normal("level", centre, dims="shop"), observed=pm.Data("seen", [0.0, 0.0], dims="shop"))
+    new = {"centre": [100.0, 200, 300], "seen": [102.0, 200, 298], "shop": list("xyz")}
+    starts = nr.from_pymc(model).read().with_data(new).free_starts(400, np.zeros(2, np.int32))["level"]
+    assert_shares(stats.norm(new["centre"]).cdf(starts).reshape(-1, 1) < PROBS, PROBS)
+    refit = nr.Sampler(nr.from_pymc(model), **SMALL).run(data=new, seed=0).require_converged()
+    assert_shares(stats.norm([101, 200, 299], 0.5**0.5).cdf(refit.draws["level"][0]).reshape(-1, 1) < PROBS, PROBS)
+    assert list(refit.to_arviz().posterior["shop"]) == list("xyz")
+
+
 def test_loo_agrees_with_pymcs_own(result):
     theirs = pm.compute_log_likelihood(nuts(model := regression()), model=model, progressbar=False)
     ours = result.to_arviz(chains="superchains", log_likelihood=True)

@@ -70,8 +70,12 @@ def stand_in(x: Any, shape: Sequence[int] | None = None) -> Any:
 
 
 def replace(outputs: Sequence[Any], tensors: Mapping[Any, Any]) -> list[Any]:
-    replacements = {x: in_place_of(x, tensor) for x, tensor in tensors.items()}
-    return pytensor("graph.replace").clone_replace(list(map(as_tensor, outputs)), replacements, rebuild_strict=False)
+    """PyMC clones shared variables along with some graphs. A clone keeps the container, and is replaced too."""
+    outputs, replacements = list(map(as_tensor, outputs)), {x: in_place_of(x, new) for x, new in tensors.items()}
+    shared = {x.container: new for x, new in replacements.items() if hasattr(x, "container")}
+    clones = (x for x in pytensor("graph").graph_inputs(outputs) if getattr(x, "container", None) in shared)
+    replacements |= {x: shared[x.container] for x in clones}
+    return pytensor("graph.replace").clone_replace(outputs, replacements, rebuild_strict=False)
 
 
 def specialize(

@@ -9,10 +9,12 @@ from pathlib import Path
 
 WAY_ROUND = "Compile the program with BridgeStan, and pass `bridgestan.StanModel(path, data)` to `from_stan`"
 
-# The words of Stan's checks on indices and sizes, and of stanli's. All its other checks are for domain errors.
+# The words of Stan's checks on indices, sizes and solvers, and of stanli's. All its other checks are for domain errors.
 _MISFIT = (
-    r"(?:index|element|slice|register|range|integer argument is) out of range|out of bounds|mismatch|must match"
-    r"|do not match|incompatible|the same size|has (?:size|dimension) |positive size|dimension size|Stan integer range"
+    r"(?:index|element|slice|register|range|integer argument is) out of (?:the declared )?range|out of bounds|mismatch"
+    r"|must match|do not match|incompatible|the same size|has (?:size|dimension) |positive size|dimension size"
+    r"|Stan integer range|should be a vector|(?:invalid|unordered) (?:structured|dynamic)|structured .*(?:changes|overflow)"
+    r"|dynamic .*is (?:not|invalid)|algebra_solver failed with|setup function failed|must be 1 for|already started"
 )
 _LACK = r"\bstanli (?:compile|\w+: unsupported)|exceeds (?:\w+ )*(?:capacity|budget)"
 _PLACE = re.compile(r"\(in '([^']*)', line (\d+), column (\d+)")
