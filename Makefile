@@ -24,8 +24,9 @@ test-slow: $(VENV)/.installed-dev
 	$(BIN)/python $(PYTEST) -m slow --dist worksteal
 
 test-newest: $(NEWEST)/.installed
-	NEWEST=1 $(NEWEST)/bin/python $(PYTEST) -m "newest or both_environments" tests/jax_api tests/results/test_arviz.py \
-	  tests/manual/test_docs.py
+	NEWEST=1 $(NEWEST)/bin/python $(PYTEST) -m "newest or both_environments" --dist worksteal \
+	  tests/jax_api tests/conformance tests/libraries tests/engines/test_hangs.py tests/results/test_arviz.py \
+	  tests/manual/test_docs.py tests/manual/test_notebooks.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
