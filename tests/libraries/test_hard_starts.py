@@ -108,3 +108,24 @@ def test_a_matrix_that_is_not_positive_definite_in_some_chains():
     grid, (u, v) = np.linspace(-1, 1, 2001)[1:-1, None], Y.reshape(-1, 2).T
     density = stats.norm.pdf(grid[:, 0], 0, 2) * stats.norm.pdf(v, grid * u, np.sqrt(1 - grid**2)).prod(axis=1)
     assert_shares(np.interp(draws, grid[:, 0], density.cumsum() / density.sum())[:, None] < PROBS, PROBS)
+
+
+def angle_in_pymc(centre, concentration):
+    with pm.Model() as model:
+        pm.VonMises("angle", centre, concentration)
+    return nr.from_pymc(model)
+
+
+def angle_in_numpyro(centre, concentration):
+    def model():
+        numpyro.sample("angle", dist.VonMises(centre, concentration))
+
+    return nr.from_numpyro(numpyro.handlers.reparam(model, {"angle": numpyro.infer.reparam.CircularReparam()}))
+
+
+@pytest.mark.parametrize("write", [angle_in_pymc, angle_in_numpyro])
+@pytest.mark.parametrize(("centre", "concentration"), [(1.0, 0.5), (3.1, 100.0)], ids=["all round", "at the cut"])
+def test_an_angle_whose_density_repeats_along_the_line(write, centre, concentration):
+    angle = nr.sample(write(centre, concentration), seed=0, progress=False).require_converged().draws["angle"][0]
+    from_centre = (np.asarray(angle) - centre + np.pi) % (2 * np.pi) - np.pi
+    assert_shares(stats.vonmises(concentration).cdf(from_centre)[:, None] < PROBS, PROBS)

@@ -10,6 +10,8 @@ from tfp_nested_rhat._base.nests import Nest
 from tfp_nested_rhat._models.model import Model
 
 _LOG = logging.getLogger("tfp_nested_rhat")
+# In radians. A sharper edge needs shorter steps, and a softer one lets more of a peak's copies in.
+_EDGE = 0.05
 
 
 class Named(Model):
@@ -51,6 +53,15 @@ def impossible(name: str, values: np.ndarray, bad: np.ndarray, detail: str = "")
         f"under its distribution{detail}. That holds for {bad.sum():,} of {bad.size:,} rows. Check them and their "
         "predictors, or give `start_points` that allow them."
     )
+
+
+def one_turn(angle: Any, softplus: Callable[[Any], Any]) -> Any:
+    """A term for the log density of an angle that is sampled on the whole line, where it repeats and has no integral.
+
+    It is a window from -pi to pi with soft edges. Its copies, a turn apart, add up to a constant, so the distribution
+    on the circle is exactly as it was.
+    """
+    return -(softplus((angle - np.pi) / _EDGE) + softplus((-angle - np.pi) / _EDGE)).sum()
 
 
 def most_that_work(names: Sequence[str], attempt: Callable[[list[str]], Any]) -> list[str]:

@@ -15,7 +15,7 @@ from tfp_nested_rhat._base.nests import Nest
 from tfp_nested_rhat._models.inputs import Inputs
 from tfp_nested_rhat._models.matching import Fit
 from tfp_nested_rhat._models.model import Model, check_data_names, refuse_mask
-from tfp_nested_rhat._models.named import Named, most_that_work
+from tfp_nested_rhat._models.named import Named, most_that_work, one_turn
 from tfp_nested_rhat._models.numpyro import sites
 from tfp_nested_rhat._models.numpyro.sites import Sites
 
@@ -97,7 +97,7 @@ class NumPyro(Named):
             self.computed = [x for x in self.computed if np.shape(summed[x]["value"]) == np.shape(own[x]["value"])]
         self.written_order = [name for name in own if name in self.shapes or name in self.computed]
         self.dims = {name: dims for name, site in own.items() if (dims := sites.plates(name, site))}
-        self._observed_names = list(sites.with_data(own))
+        self._observed_names, self._angles = list(sites.with_data(own)), sites.angles(own)
 
     def _with_shapes(self) -> "NumPyro":
         from tfp_nested_rhat._engines.jax_indices import Checked
@@ -153,7 +153,10 @@ class NumPyro(Named):
         return info.potential_fn, info.param_info.z
 
     def log_prob(self, free: Nest) -> Array:
-        return -self.engine.vectorize(self._potential_and_start()[0])(free)
+        potential, softplus = self._potential_and_start()[0], import_extra("jax.nn", "numpyro").softplus
+        return self.engine.vectorize(
+            lambda one: sum((one_turn(one[name], softplus) for name in self._angles), -potential(one))
+        )(free)
 
     def constrain(self, free: Nest) -> Nest:
         return {name: x for name, x in self.expand(free, None).items() if name in self.shapes}

@@ -67,6 +67,12 @@ def is_discrete(site: Site) -> bool:
     return site["fn"].support.is_discrete
 
 
+def angles(sites: Sites) -> list[str]:
+    """The parameters that `CircularReparam` wraps round a circle."""
+    wrapped = (name for name, site in sites.items() if site["type"] == "deterministic")
+    return [f"{name}_unwrapped" for name in wrapped if {f"{name}_unwrapped", f"{name}_factor"} <= sites.keys()]
+
+
 def with_data(sites: Sites) -> Sites:
     """Factors count as observed too, but have no values."""
     return {name: s for name, s in sites.items() if s.get("is_observed") and not s["infer"].get("is_auxiliary")}

@@ -37,6 +37,12 @@ def is_minibatch(rv: Any, value: Any) -> bool:
     return any(type(node.op).__name__.startswith("Minibatch") for node in nodes)
 
 
+def angles(model: Any) -> list[Any]:
+    """The unconstrained values that PyMC wraps round a circle."""
+    transforms = {rv: getattr(model.rvs_to_transforms[rv], "name", None) for rv in model.free_RVs}
+    return [as_tensor(model.rvs_to_values[rv]) for rv, name in transforms.items() if name == "circular"]
+
+
 def coords(model: Any) -> dict[str, np.ndarray]:
     return {dim: labels(x) for dim, x in model.coords.items() if x is not None}
 

@@ -14,7 +14,7 @@ from tfp_nested_rhat._engines.engine import Engine
 from tfp_nested_rhat._models.inputs import Inputs
 from tfp_nested_rhat._models.matching import Fit, Taken
 from tfp_nested_rhat._models.model import Model
-from tfp_nested_rhat._models.named import Named, most_that_work
+from tfp_nested_rhat._models.named import Named, most_that_work, one_turn
 from tfp_nested_rhat._models.pymc import functions, graphs, predictive, refits
 from tfp_nested_rhat._models.pymc.starts import Starts
 
@@ -67,7 +67,8 @@ class PyMC(Named):
         self._observed = {rv.name: graphs.as_tensor(model.rvs_to_values[rv], rv) for rv in model.observed_RVs}
         named = [*model.free_RVs, *model.deterministics]
         self._outputs = list(map(graphs.as_tensor, model.replace_rvs_by_values(named), named))
-        self._logp, self._starts = graphs.as_tensor(model.logp()), Starts(model, self._shared)
+        windows = (one_turn(x, graphs.pytensor("tensor").softplus) for x in graphs.angles(model))
+        self._logp, self._starts = sum(windows, graphs.as_tensor(model.logp())), Starts(model, self._shared)
         self._free = {name: x[None] for name, x in self._starts.centre(values).items()}
         self.dtype = np.result_type(*self._free.values())
         self.computed = [x.name for x in model.deterministics]
