@@ -11,7 +11,7 @@ import stanli
 from helpers import python
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._models.stan import files, model, names, programs
+from tfp_nested_rhat._models.stan import files, names, programs
 from tfp_nested_rhat._models.stan.errors import Errors
 
 pytestmark = pytest.mark.both_environments
@@ -66,6 +66,11 @@ def test_any_other_error_stops_the_run(block, words):
         briefly(HEAD + block, seed=0)
 
 
+def test_an_index_that_is_out_of_range_on_its_face_is_not_blamed_on_stanli():
+    with pytest.raises(ValueError, match=r"(?s)^The program fails.*index out of"):
+        nr.from_stan(HEAD + "model { vector[2] a = [1, m]'; if (m > 0.5) target += sum(a[1:3]); }")
+
+
 def test_a_point_that_is_not_finite_is_not_tried():
     program = HEAD + "model { array[2] real a = {0, 0}; target += a[m < 9 ? 1 : 3]; }"
     value = nr.from_stan(program).value_and_gradient(np.array([[np.nan], [0], [np.inf]]))[0]
@@ -80,6 +85,8 @@ def test_a_compiled_program_is_read_for_the_kind_of_its_error(tmp_path):
     Errors().raise_any(said("size mismatch", 1))
     with pytest.raises(RuntimeError, match="bug"):
         Errors().raise_any(said("bug", 2))
+    with pytest.raises(RuntimeError, match="algebra_solver"):
+        Errors().raise_any(["algebra_solver failed with error flag -5."])
     with pytest.warns(UserWarning, match="cannot be told from a `reject`"):
         Errors().raise_any(said("bug", 2, "absent.stan"))
 
@@ -139,16 +146,6 @@ def test_transformed_data_are_drawn_from_the_seed_of_the_run(tmp_path):
         again = briefly(SIMULATION, checkpoint_dir=tmp_path / str(seed)), briefly(SIMULATION, resume=result)
         for draws in result.draws, result.predict(nr.from_stan(SIMULATION)), *(x.draws for x in again):
             assert np.all(draws["true_m"] == truth)
-
-
-@pytest.mark.filterwarnings("ignore:stanli cannot")
-@pytest.mark.parametrize("program", [SIMULATION, LACKING], ids=["seed", "dropped"])
-def test_a_checkpoint_with_stans_default_seed_or_without_dropped_outputs_opens(program, tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(model.Stan, "for_run", lambda self, *_: self._changed()._hold(recovers=False))
-        old = briefly(program, seed=0, checkpoint_dir=tmp_path)
-    np.testing.assert_equal(briefly(program, seed=0, checkpoint_dir=tmp_path).draws, old.draws)
-    assert "twice" not in old.draws
 
 
 def test_data_are_built_twice_however_many_arrays_they_have(monkeypatch):

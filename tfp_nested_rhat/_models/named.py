@@ -12,6 +12,8 @@ from tfp_nested_rhat._models.model import Model
 _LOG = logging.getLogger("tfp_nested_rhat")
 # In radians. A sharper edge needs shorter steps, and a softer one lets more of a peak's copies in.
 _EDGE = 0.05
+ONE_TURN = {"angles": "within one turn"}
+"""The `layout` of a model that has that window. A stored run that had none goes on without."""
 
 
 class Named(Model):

@@ -15,7 +15,7 @@ from tfp_nested_rhat._base.nests import Nest
 from tfp_nested_rhat._models.inputs import Inputs
 from tfp_nested_rhat._models.matching import Fit
 from tfp_nested_rhat._models.model import Model, check_data_names, refuse_mask
-from tfp_nested_rhat._models.named import Named, most_that_work, one_turn
+from tfp_nested_rhat._models.named import ONE_TURN, Named, most_that_work, one_turn
 from tfp_nested_rhat._models.numpyro import sites
 from tfp_nested_rhat._models.numpyro.sites import Sites
 
@@ -98,6 +98,12 @@ class NumPyro(Named):
         self.written_order = [name for name in own if name in self.shapes or name in self.computed]
         self.dims = {name: dims for name, site in own.items() if (dims := sites.plates(name, site))}
         self._observed_names, self._angles = list(sites.with_data(own)), sites.angles(own)
+        self.layout = ONE_TURN if self._angles else {}
+
+    def for_run(self, seed: np.ndarray, stored: Mapping[str, str] | None) -> "NumPyro":
+        if stored is None or self.layout.keys() <= stored.keys():
+            return self
+        return self._changed(_angles=[], layout={}, compiled_for=object())
 
     def _with_shapes(self) -> "NumPyro":
         from tfp_nested_rhat._engines.jax_indices import Checked

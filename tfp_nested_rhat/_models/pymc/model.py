@@ -14,7 +14,7 @@ from tfp_nested_rhat._engines.engine import Engine
 from tfp_nested_rhat._models.inputs import Inputs
 from tfp_nested_rhat._models.matching import Fit, Taken
 from tfp_nested_rhat._models.model import Model
-from tfp_nested_rhat._models.named import Named, most_that_work, one_turn
+from tfp_nested_rhat._models.named import ONE_TURN, Named, most_that_work, one_turn
 from tfp_nested_rhat._models.pymc import functions, graphs, predictive, refits
 from tfp_nested_rhat._models.pymc.starts import Starts
 
@@ -47,8 +47,8 @@ def from_pymc(model: Any = None) -> Model:
 class PyMC(Named):
     keeps_its_data = True
 
-    def __init__(self, model: Any) -> None:
-        self._model = model
+    def __init__(self, model: Any, has_windows: bool = True) -> None:
+        self._model, self._has_windows = model, has_windows
 
     @property
     def given(self) -> tuple[Any, ...]:  # type: ignore[override]
@@ -67,7 +67,8 @@ class PyMC(Named):
         self._observed = {rv.name: graphs.as_tensor(model.rvs_to_values[rv], rv) for rv in model.observed_RVs}
         named = [*model.free_RVs, *model.deterministics]
         self._outputs = list(map(graphs.as_tensor, model.replace_rvs_by_values(named), named))
-        windows = (one_turn(x, graphs.pytensor("tensor").softplus) for x in graphs.angles(model))
+        windows = [one_turn(x, graphs.pytensor("tensor").softplus) for x in graphs.angles(model) if self._has_windows]
+        self.layout = ONE_TURN if windows else {}
         self._logp, self._starts = sum(windows, graphs.as_tensor(model.logp())), Starts(model, self._shared)
         self._free = {name: x[None] for name, x in self._starts.centre(values).items()}
         self.dtype = np.result_type(*self._free.values())
@@ -81,6 +82,11 @@ class PyMC(Named):
         self._choose_engine()
         self.compiled_for = self._digest(values)
         return self
+
+    def for_run(self, seed: np.ndarray, stored: Mapping[str, str] | None) -> "PyMC":
+        if stored is None or self.layout.keys() <= stored.keys():
+            return self
+        return PyMC(self._model, has_windows=False)._build(self._values, self.coords)
 
     def _run_in_python(self) -> None:
         """JAX would pass over an index that is out of range, where PyMC raises an error."""
@@ -143,7 +149,7 @@ class PyMC(Named):
         return lambda values, data: fn(*(values[name] for name in inputs), *(data[name] for name in names))
 
     def _digest(self, values: Mapping[str, np.ndarray]) -> bytes:
-        return Inputs([x.shape if name in self._data else x for name, x in values.items()]).digest
+        return Inputs([x.shape if name in self._data else x for name, x in values.items()], self.layout).digest
 
     def _of_chains(self, fn: _OfOne, values: Nest) -> list[Array]:
         return self.engine.vectorize(lambda one: list(fn(one, self._data)))(values)

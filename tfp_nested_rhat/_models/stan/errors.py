@@ -13,8 +13,8 @@ WAY_ROUND = "Compile the program with BridgeStan, and pass `bridgestan.StanModel
 _MISFIT = (
     r"(?:index|element|slice|register|range|integer argument is) out of (?:the declared )?range|out of bounds|mismatch"
     r"|must match|do not match|incompatible|the same size|has (?:size|dimension) |positive size|dimension size"
-    r"|Stan integer range|should be a vector|(?:invalid|unordered) (?:structured|dynamic)|structured .*(?:changes|overflow)"
-    r"|dynamic .*is (?:not|invalid)|algebra_solver failed with|setup function failed|must be 1 for|already started"
+    r"|Stan integer range|should be a vector|(?:invalid|unordered) (?:structured|dynamic)|already started"
+    r"|structured .*(?:changes|overflow)|dynamic .*is (?:not|invalid)|algebra_solver failed with|setup function failed"
 )
 _LACK = r"\bstanli (?:compile|\w+: unsupported)|exceeds (?:\w+ )*(?:capacity|budget)"
 _PLACE = re.compile(r"\(in '([^']*)', line (\d+), column (\d+)")
