@@ -44,7 +44,8 @@ KERNELS = {
 @pytest.mark.parametrize(
     ("kernel", "mode", "dtype"),
     [(name, "eager", np.float64) for name in KERNELS]
-    + [("chees", "graph", np.float32), ("chees", "xla", np.float32), ("chees", "xla", np.float64)],
+    + [("chees", "graph", np.float32), ("chees", "xla", np.float32)]
+    + [pytest.param("chees", "xla", np.float64, marks=pytest.mark.slow)],
 )
 def test_any_kernel_in_sample_chain(kernel, mode, dtype):
     steps = {"num_burnin_steps": 3, "num_steps_between_results": 1}

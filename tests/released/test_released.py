@@ -272,6 +272,7 @@ def test_a_netcdf_export_gives_the_diagnosis_of_its_run():
         assert_same_rhat(nr.nested_rhat(data)["shares"], oracle(stored["draws.shares"], 8), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_export_still_holds_all_that_it_did(tmp_path):
     was, now = arviz.from_netcdf(V1 / "joint.nc"), reopened("joint", tmp_path).to_arviz()
     for group in ("posterior", "sample_stats"):

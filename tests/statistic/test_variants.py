@@ -48,7 +48,7 @@ def test_chains_too_short_for_arviz(n):
         assert_same_rhat(nr.nested_rhat(draws, 3, method=method), expected)
 
 
-@pytest.mark.parametrize("jit_compile", [False, True])
+@pytest.mark.parametrize("jit_compile", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_variants_in_graphs(jit_compile):
     def variants(x):
         local, joint = nr.local_nested_rhat(x, 4), nr.multivariate_nested_rhat(x, 4)

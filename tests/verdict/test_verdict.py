@@ -130,7 +130,7 @@ def test_summaries_match_numpy_and_grow_with_disagreement():
     assert found.threshold == nr.nested_rhat_threshold(16)
 
 
-@pytest.mark.parametrize("mode", ["eager", "graph", "unknown sizes", "xla"])
+@pytest.mark.parametrize("mode", ["eager", "graph", "unknown sizes", pytest.param("xla", marks=pytest.mark.slow)])
 def test_streamed_equals_stored(mode):
     z = converged_draws(10, 128, 3)
     draws = {"a": z.astype(np.float32), "b": [z[..., 0] > 1, np.digitize(z, [0, 1])]}
