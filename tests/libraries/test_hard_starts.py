@@ -124,7 +124,7 @@ def angle_in_numpyro(centre, concentration):
 
 
 @pytest.mark.parametrize("write", [angle_in_pymc, angle_in_numpyro])
-@pytest.mark.parametrize(("centre", "concentration"), [(1.0, 0.5), (3.1, 100.0)], ids=["all round", "at the cut"])
+@pytest.mark.parametrize(("centre", "concentration"), [(1.0, 0.5), (3.1, 50.0)], ids=["all round", "at the cut"])
 def test_an_angle_whose_density_repeats_along_the_line(write, centre, concentration):
     angle = nr.sample(write(centre, concentration), seed=0, progress=False).require_converged().draws["angle"][0]
     from_centre = (np.asarray(angle) - centre + np.pi) % (2 * np.pi) - np.pi

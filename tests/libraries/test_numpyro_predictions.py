@@ -130,3 +130,11 @@ def test_rows_that_were_masked_or_missing_are_predicted():
     fitted = nr.from_numpyro(model, Y, seen)
     found = predict(fitted, {"mu": MU, "y_unobserved": LEVEL, "y": LEVEL}, fitted)
     assert_standard_normal(found["z"] - MU[..., None], found["y_observed"] - MU[..., None])
+
+
+def test_a_deterministic_site_may_hold_several_arrays():
+    def model():
+        deterministic("parts", {"twice": 2 * sample("mu", dist.Normal())})
+
+    found = nr.from_numpyro(model).read().predictor()({"mu": MU}, nr.from_numpyro(model), 0)
+    np.testing.assert_array_equal(found["parts"]["twice"], 2 * MU)

@@ -11,7 +11,7 @@ import numpy as np
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.arguments import read_seed
 from tfp_nested_rhat._base.extras import import_extra
-from tfp_nested_rhat._base.nests import Nest
+from tfp_nested_rhat._base.nests import Nest, map_structure
 from tfp_nested_rhat._models.inputs import Inputs
 from tfp_nested_rhat._models.matching import Fit
 from tfp_nested_rhat._models.model import Model, check_data_names, refuse_mask
@@ -262,7 +262,7 @@ def _predict(fit: Fit, draws: Nest, model: Any, seed: Any) -> dict[str, Array]:
         raise ValueError(f"`model` is {model!r}. Pass `nr.from_numpyro(model, ...)` with the arguments for new rows.")
     with model.engine.running(), model.engine.on_host():
         found = predict(fit, draws, model._run, model._unrun_sites(), read_seed(seed))
-        return {name: model.engine.xp.asarray(x) for name, x in found.items()}
+        return {name: map_structure(model.engine.xp.asarray, x) for name, x in found.items()}
 
 
 def _like(old: Any, new: Any, xp: Any) -> Any:

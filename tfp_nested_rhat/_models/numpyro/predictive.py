@@ -44,7 +44,7 @@ def simulate(
     rows = {name: np.concatenate(np.asarray(x)) for name, x in draws.items()}
     keys = np.random.default_rng(seed.view(np.uint32)).integers(2**32, size=(np.prod(shape), 2), dtype=np.uint32)
     found = compiler(lambda *arrays: jax.lax.map(of_draw, arrays))(rows, keys)
-    return {name: np.asarray(x).reshape(*shape, *x.shape[1:]) for name, x in zip(wanted, found, strict=True)}
+    return dict(zip(wanted, jax.tree.map(lambda x: np.asarray(x).reshape(*shape, *x.shape[1:]), found), strict=True))
 
 
 def _redraw(site: dict[str, Any]) -> None:

@@ -26,7 +26,8 @@ def convert(inputs: list[Any], outputs: list[Any], engine: str, check_bounds: bo
     graph = pytensor("graph").FunctionGraph(inputs, outputs, clone=True)
     pytensor("compile.mode").JAX.including(checks).optimizer.rewrite(graph)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Skipping")
+        # Whether JAX can run the result is found by trying.
+        warnings.filterwarnings("ignore", "Skipping|Split node")
         return _jax_funcify()(graph)
 
 
