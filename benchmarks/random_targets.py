@@ -188,7 +188,7 @@ def nearest_mode(modes, x):
 
 
 @functools.lru_cache(1)
-def compiled(size, num_modes):
+def compiled(size, num_modes, **options):
     """Variables for the modes of a target, and a sampler that reads them."""
     import tensorflow as tf
 
@@ -208,18 +208,17 @@ def compiled(size, num_modes):
         read = (Mode(*map(tf.convert_to_tensor, mode)) for mode in modes)
         return tf.reduce_logsumexp([log_density(mode, x, Ops, tf.math.lgamma, tf.cond) for mode in read], 0)
 
-    return modes, nr.Sampler(
-        log_prob, num_subchains=128 if size < LARGE else 32, max_warmup_steps=MAX_WARMUP_STEPS, progress=False
-    )
+    return modes, nr.Sampler(log_prob, num_subchains=128 if size < LARGE else 32, **options)
 
 
-def fit(target, seed):
+def fit(target, seed, **options):
+    options = {"max_warmup_steps": MAX_WARMUP_STEPS, "progress": False} | options
     if isinstance(target, Hierarchy):
         from tfp_nested_rhat import Sampler, from_numpy
 
-        sampler = Sampler(from_numpy(target.value_and_gradient), max_warmup_steps=MAX_WARMUP_STEPS, progress=False)
+        sampler = Sampler(from_numpy(target.value_and_gradient), **options)
     else:
-        variables, sampler = compiled(target.starts.shape[1], len(target.modes))
+        variables, sampler = compiled(target.starts.shape[1], len(target.modes), **options)
         for into, mode in zip(variables, target.modes, strict=True):
             for variable, value in zip(into, with_determinant(mode), strict=True):
                 variable.assign(np.asarray(value, float))
@@ -264,8 +263,12 @@ def any_target(seed, sizes=SIZES):
 
 
 def trial(seed, sizes=SIZES):
-    target, rng, start = any_target(seed, sizes), np.random.default_rng([seed, 1]), time.perf_counter()
-    result, examiner = fit(target, seed), Examiner(target, rng)
+    return examine(any_target(seed, sizes), seed, {})
+
+
+def examine(target, seed, options):
+    rng, start = np.random.default_rng([*np.ravel(seed), 1]), time.perf_counter()
+    result, examiner = fit(target, seed, **options), Examiner(target, rng)
     draws = np.asarray(result.draws)[0]
     return target.description | {
         "seed": seed,

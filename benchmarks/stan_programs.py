@@ -29,6 +29,14 @@ FOLDER, ESS = Path(os.environ.get("TFP_NESTED_RHAT_DATA", "data")) / "stan", 204
 HEAD = "Program | Converged | In sequence | Per draw | NUTS, per draw | Largest z | Seconds | NUTS, seconds"
 
 
+def references():
+    return json.loads((FOLDER / "nuts.json").read_text())
+
+
+def is_sound(reference):
+    return reference["rhat"] <= 1.02 and reference["divergences"] < 10
+
+
 def files(name):
     data, program = name.split("-")
     return FOLDER / f"{program}.stan", FOLDER / f"{data}.json"
@@ -78,7 +86,6 @@ def nuts_seconds(name):
 
 
 def main():
-    references = json.loads((FOLDER / "nuts.json").read_text())
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[], help="parts of the names of the programs to run")
     parser.add_argument("--seeds", type=int, default=1)
@@ -88,7 +95,7 @@ def main():
     arguments, ratios = parser.parse_args(), []
     warnings.simplefilter("ignore")
     print(f"| {HEAD} |\n" + "|---" * 8 + "|")
-    for name, reference in references.items():
+    for name, reference in references().items():
         if arguments.only and not any(part in name for part in arguments.only):
             continue
         runs = np.array(
@@ -98,10 +105,9 @@ def main():
         theirs = np.nan
         with time_limit(arguments.limit):
             theirs = np.nan if arguments.no_nuts else nuts_seconds(name)
-        is_reference = reference["rhat"] <= 1.02 and reference["divergences"] < 10
         cells = [name.split("-")[1], f"{runs[:, 0].sum():.0f} of {len(runs)}"]
         cells += [f"{x:,.0f}" for x in (in_sequence, per_draw, reference["per_draw"])]
-        cells += [f"{z:.1f}" if is_reference else f"({z:.1f})", f"{seconds:.2g}", f"{theirs:.2g}"]
+        cells += [f"{z:.1f}" if is_sound(reference) else f"({z:.1f})", f"{seconds:.2g}", f"{theirs:.2g}"]
         print("|", re.sub(r"\(?nan\)?", "-", " | ".join(cells)), "|", flush=True)
         ratios.append(np.array([reference["per_draw"] / per_draw, theirs / seconds]) * (runs[:, 0].mean() > 0.5))
     gradients, seconds = np.nanmedian(ratios, axis=0)
