@@ -40,9 +40,9 @@ MODELS = (FLAT, *posteriordb.ALL, "logistic")
 CONTENDERS = {
     "nr": (
         "`nr.sample` on TensorFlow",
-        "tfp_nested_rhat._sampling.sampler, tfp_nested_rhat._engines.tensorflow.engine",
+        "tfp_nested_rhat._sampling.sampler, tfp_nested_rhat._tensorflow.engine",
     ),
-    "nr_jax": ("`nr.sample` on JAX", "tfp_nested_rhat._jax.sampler, tfp_nested_rhat._engines.jax"),
+    "nr_jax": ("`nr.sample` on JAX", "tfp_nested_rhat._jax.sampler, tfp_nested_rhat._jax.engine"),
     "numpyro": ("NumPyro", "numpyro.infer"),
     "nutpie": ("nutpie", "jax, nutpie"),
     "laps": ("LAPS", "blackjax"),

@@ -7,10 +7,10 @@ from pathlib import Path
 import tfp_nested_rhat
 
 ROOT = Path(tfp_nested_rhat.__file__).parent
-LAYERS = """_backends _base _draws _statistic _verdict _api _results _tfp _tensorflow _engines _models
-    _sampling _jax theory plots targets jax __init__""".split()  # noqa: SIM905
+LAYERS = """_backends _base _draws _statistic _verdict _api _results _tfp _engines _tensorflow _jax _models
+    _sampling _jax.sampler theory plots targets jax __init__""".split()  # noqa: SIM905
 SAMPLING = """__init__ ensemble geometry density kernel scales warmup run judging phases outcome checkpoint progress
-    sampler""".split()  # noqa: SIM905
+    strategy sampler""".split()  # noqa: SIM905
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
 
@@ -35,7 +35,7 @@ GRAPH = {module: set(own_imports(path)) for module, path in MODULES.items()}
 
 
 def layer(module):
-    return LAYERS.index(module.split(".")[0])
+    return LAYERS.index(module if module in LAYERS else module.split(".")[0])
 
 
 def test_no_layer_imports_a_later_one():
@@ -53,10 +53,10 @@ def test_no_part_of_the_sampler_imports_a_later_one():
     assert [(a, b) for a in place for b in GRAPH[a] if place.get(b, 0) > place[a]] == []
 
 
-def test_only_backends_engines_and_front_doors_import_a_framework():
+def test_a_framework_is_imported_only_in_its_home():
     def is_framework(name):
         return name.split(".")[0] in ("jax", "tensorflow", "tensorflow_probability")
 
     found = {module for module, path in MODULES.items() if any(map(is_framework, imports(path)))}
-    homes = "_backends.", "_engines.jax", "_engines.tensorflow.", "_tensorflow.", "_jax.", "targets."
+    homes = "_tensorflow.", "_jax.", "targets."
     assert {module for module in found if not module.startswith(homes)} == {"_tfp.substrates"}

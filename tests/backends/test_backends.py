@@ -8,7 +8,8 @@ import tensorflow as tf
 from helpers import assert_same_rhat, assert_same_tensors, disagreeing_draws, fold, oracle, python, streamed
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._backends import numpy_backend, philox, tensorflow_backend
+from tfp_nested_rhat._backends import numpy_backend, philox
+from tfp_nested_rhat._tensorflow import backend as tensorflow_backend
 
 DRAWS = disagreeing_draws(5, 4, 8, [2])
 

@@ -7,7 +7,7 @@ from comparing import assert_conforms, cases
 from numpyro.infer import util
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._engines.jax import x64
+from tfp_nested_rhat._jax.engine import x64
 
 pytestmark = [pytest.mark.both_environments, pytest.mark.slow]
 CASES = cases(numpyro_models)

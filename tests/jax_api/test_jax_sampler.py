@@ -13,7 +13,7 @@ from helpers import SMALL, assert_means, normal_log_prob, python, wide_starts
 
 import tfp_nested_rhat
 from tfp_nested_rhat import jax as nr
-from tfp_nested_rhat._engines.jax import x64
+from tfp_nested_rhat._jax.engine import x64
 
 pytestmark = pytest.mark.newest
 

@@ -16,7 +16,8 @@ from helpers import assert_same_rhat, disagreeing_draws, oracle, python
 
 import tfp_nested_rhat
 from tfp_nested_rhat import jax as nr
-from tfp_nested_rhat._backends import jax_backend, numpy_backend
+from tfp_nested_rhat._backends import numpy_backend
+from tfp_nested_rhat._jax import backend as jax_backend
 
 pytestmark = pytest.mark.newest
 DRAWS = disagreeing_draws(6, 4, 8, [2]).astype(np.float32)

@@ -12,7 +12,7 @@ from units import check_units, regression, waiting_times
 
 import tfp_nested_rhat
 from tfp_nested_rhat import jax as nr
-from tfp_nested_rhat._engines.jax import x64
+from tfp_nested_rhat._jax.engine import x64
 from tfp_nested_rhat._models.coordinates import Coordinates
 from tfp_nested_rhat._models.reading import read_model
 

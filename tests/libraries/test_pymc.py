@@ -16,7 +16,7 @@ from pytensor.graph import Apply, Op
 from scipy import stats
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._engines.jax import x64
+from tfp_nested_rhat._jax.engine import x64
 
 DAYS = pd.date_range("2020-01-01", periods=20)
 pytestmark = [pytest.mark.both_environments, pytest.mark.slow]

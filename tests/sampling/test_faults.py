@@ -9,8 +9,8 @@ from helpers import SMALL, assert_means, normal_log_prob, wide_starts
 import tfp_nested_rhat as nr
 from tfp_nested_rhat import Status
 from tfp_nested_rhat._base import machine
-from tfp_nested_rhat._engines.tensorflow.engine import TensorFlow
-from tfp_nested_rhat._engines.tensorflow.programs import Program, concrete
+from tfp_nested_rhat._tensorflow.engine import TensorFlow
+from tfp_nested_rhat._tensorflow.programs import Program, concrete
 
 tfd = tfp.distributions
 

@@ -21,7 +21,7 @@ Array: TypeAlias = Any
 Backend: TypeAlias = Any
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_FRAMEWORKS = f"{__name__}.tensorflow_backend", f"{__name__}.jax_backend"
+_FRAMEWORKS = "tfp_nested_rhat._tensorflow.backend", "tfp_nested_rhat._jax.backend"
 
 
 def _frameworks() -> list[Backend]:

@@ -6,8 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from tfp_nested_rhat._base.arguments import check_timeout
-from tfp_nested_rhat._draws.labels import is_instance
 from tfp_nested_rhat._engines.engine import Engine
 
 _Found = TypeVar("_Found")
@@ -65,19 +63,3 @@ def _unpacked(row: np.ndarray, empty: Sequence[np.ndarray]) -> list[np.ndarray]:
     data, ends = row[len(empty) :].view(np.uint8), np.cumsum([x.nbytes for x in empty])
     pieces = zip(np.split(data, ends), empty, row[: len(empty)], strict=False)
     return [piece.view(like.dtype).reshape(like.shape)[:length] for piece, like, length in pieces]
-
-
-def read_strategy(strategy: Any, timeout: float) -> Replicas:
-    timeout = check_timeout(timeout)
-    if strategy is None:
-        return Replicas()
-    if is_instance(strategy, "tensorflow.python.distribute.distribute_lib", "StrategyBase"):
-        from tfp_nested_rhat._tensorflow.replicas import Workers
-
-        workers = Workers(strategy, timeout)
-        return Replicas(workers.count, workers.local_ids, "tensorflow", workers.devices, workers.exchange)
-    if is_instance(strategy, "jax.sharding", "Mesh"):
-        from tfp_nested_rhat._engines.jax_mesh import read_mesh
-
-        return Replicas(*read_mesh(strategy, timeout))
-    raise ValueError(f"`strategy` must be a `tf.distribute.Strategy`, a JAX mesh or None, but is {strategy!r}.")

@@ -1,1 +1,1 @@
-"""What joins the core to JAX."""
+"""The home of JAX: its arrays, its engine, its mesh, and the public functions on its arrays."""

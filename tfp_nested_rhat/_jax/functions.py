@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from tfp_nested_rhat._api import clusters, local, multivariate, rstar, stored
-from tfp_nested_rhat._backends import jax_backend
 from tfp_nested_rhat._base.front_doors import published
 from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, unflatten
 from tfp_nested_rhat._draws import superchains
 from tfp_nested_rhat._draws.parts import map_arrays, map_parts
+from tfp_nested_rhat._jax import backend
 from tfp_nested_rhat._tfp.chees import chees_hmc_on
 from tfp_nested_rhat._verdict.diagnosis import convert
 
@@ -23,7 +23,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def returning_arrays(fn: _Function) -> _Function:
     @functools.wraps(fn)
     def run(*args: Any, **kwargs: Any) -> Nest:
-        return convert(jax_backend.asarray, fn(*args, **kwargs))
+        return convert(backend.asarray, fn(*args, **kwargs))
 
     return cast(_Function, run)
 
@@ -36,15 +36,15 @@ def on_any_mesh(fn: _Function, keeps_sharding: bool = False) -> _Function:
 
     @functools.wraps(fn)
     def run(*args: Any, **kwargs: Any) -> Nest:
-        if jax_backend.owns(ids := kwargs.get("superchain_ids")) and not jax_backend.is_traced(ids):
+        if backend.owns(ids := kwargs.get("superchain_ids")) and not backend.is_traced(ids):
             # Labels are checked on the host, which tracing them would rule out.
             kwargs["superchain_ids"] = np.asarray(ids)
         parts = flatten([args, kwargs])
-        arrays = {i: x for i, x in enumerate(parts) if jax_backend.owns(x)}
+        arrays = {i: x for i, x in enumerate(parts) if backend.owns(x)}
         first = next((x for x in arrays.values() if any(jax.typeof(x).sharding.spec)), None)
         if first is None:
             return fn(*args, **kwargs)
-        sharding = (jax.typeof(first) if jax_backend.is_traced(first) else first).sharding
+        sharding = (jax.typeof(first) if backend.is_traced(first) else first).sharding
         arrays = {i: x for i, x in arrays.items() if not jax.typeof(x).sharding.mesh.empty}
 
         def with_auto_axes(arrays: dict[int, Any]) -> Nest:
@@ -70,7 +70,7 @@ def on_the_host(fn: _Function) -> _Function:
 
 
 def _call_on_host(fn: Callable[[Nest], Nest], arguments: dict[str, Any]) -> Nest:
-    traced = {name: x for name, x in arguments.items() if any(map(jax_backend.is_traced, flatten(x)))}
+    traced = {name: x for name, x in arguments.items() if any(map(backend.is_traced, flatten(x)))}
     if fixed := traced.keys() - {"chains_states", "state"}:
         raise ValueError(
             f"`{min(fixed)}` is traced. Pass a plain value, name it in `static_argnames`, or call outside `jit`."
@@ -83,7 +83,7 @@ def _call_on_host(fn: Callable[[Nest], Nest], arguments: dict[str, Any]) -> Nest
     if not traced:
         return call([])
     parts = flatten(traced)
-    like = map_structure(jax_backend.asarray, call([np.ones(x.shape, x.dtype) for x in parts]))
+    like = map_structure(backend.asarray, call([np.ones(x.shape, x.dtype) for x in parts]))
     specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in flatten(like)]
 
     def call_back(*parts: Any) -> list[np.ndarray]:
@@ -93,7 +93,7 @@ def _call_on_host(fn: Callable[[Nest], Nest], arguments: dict[str, Any]) -> Nest
 
 
 def _to_numpy(x: Any) -> Any:
-    return np.asarray(x) if jax_backend.owns(x) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+    return np.asarray(x) if backend.owns(x) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x
 
 
 def _public(fn: _Function) -> _Function:
@@ -113,4 +113,4 @@ chees_hmc = _public(chees_hmc_on("jax"))
 @functools.wraps(superchains.init_superchains)
 def init_superchains(start_points: Nest, num_subchains: int) -> Nest:
     repeat = on_any_mesh(superchains.init_superchains, keeps_sharding=True)
-    return repeat(map_arrays(jax_backend.asarray, start_points), num_subchains)
+    return repeat(map_arrays(backend.asarray, start_points), num_subchains)

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tfp_nested_rhat._api.streaming import NestedRhatReducerState, StreamingRhat
-from tfp_nested_rhat._backends import Backend, jax_backend
+from tfp_nested_rhat._backends import Backend
 from tfp_nested_rhat._base.nests import Nest, map_structure
 from tfp_nested_rhat._draws.parts import map_arrays
+from tfp_nested_rhat._jax import backend
 from tfp_nested_rhat._jax.functions import on_any_mesh, on_the_host, returning_arrays
 
 
@@ -26,7 +27,7 @@ class NestedRhatReducer(StreamingRhat):
       independent_chain_ndims: How many leading axes index chains. With 2 the shape is `[K, M, ...]`.
     """
 
-    _backend: ClassVar[Backend] = jax_backend
+    _backend: ClassVar[Backend] = backend
 
     initialize = returning_arrays(StreamingRhat.initialize)
     one_step = returning_arrays(StreamingRhat.one_step)
@@ -39,7 +40,7 @@ class NestedRhatReducer(StreamingRhat):
         Returns:
           A reducer for all the superchains, and its state, to `finalize` or `diagnose`.
         """
-        return self._merge(states, lambda nests: map_structure(lambda *x: jax_backend.concatenate(x), *nests))
+        return self._merge(states, lambda nests: map_structure(lambda *x: backend.concatenate(x), *nests))
 
     def _read(self, state: Nest) -> Nest:
         return super()._read(map_arrays(_check_rounding, state))
@@ -47,7 +48,7 @@ class NestedRhatReducer(StreamingRhat):
 
 def _check_rounding(x: Any) -> Any:
     """A quantity that JAX rounds to a few values would pass for a constant, which fails nothing."""
-    if getattr(x, "dtype", None) == np.float64 != jax_backend.widest_float() and np.ndim(x) and len(x):
+    if getattr(x, "dtype", None) == np.float64 != backend.widest_float() and np.ndim(x) and len(x):
         spread, size = np.ptp(np.asarray(x), axis=0), np.abs(np.asarray(x)).max(axis=0)
         # Under 1e-12 the spread is float64's own rounding of a constant.
         if np.any((1e-12 * size < spread) & (spread < 1e-5 * size)):

@@ -63,9 +63,9 @@ def _samples_in_numpyro(fn: Any) -> bool:
 
 def _engine(framework: str, jit_compile: bool) -> Engine:
     if framework == "jax":
-        from tfp_nested_rhat._engines.jax import Jax
+        from tfp_nested_rhat._jax.engine import Jax
 
         return Jax()
-    from tfp_nested_rhat._engines.tensorflow.engine import TensorFlow
+    from tfp_nested_rhat._tensorflow.engine import TensorFlow
 
     return TensorFlow(jit_compile)

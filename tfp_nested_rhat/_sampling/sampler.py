@@ -11,7 +11,6 @@ import numpy as np
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.arguments import WORKER_TIMEOUT, check_amount, read_seed
 from tfp_nested_rhat._base.nests import Nest, by_name, map_structure
-from tfp_nested_rhat._engines.replicas import read_strategy
 from tfp_nested_rhat._models.inputs import Inputs
 from tfp_nested_rhat._models.model import Model
 from tfp_nested_rhat._models.reading import read_model
@@ -25,6 +24,7 @@ from tfp_nested_rhat._sampling.phases.setup import Setup
 from tfp_nested_rhat._sampling.progress import progress_bar
 from tfp_nested_rhat._sampling.run.settings import Settings
 from tfp_nested_rhat._sampling.run.state import Run
+from tfp_nested_rhat._sampling.strategy import read_strategy
 
 
 class Sampler:

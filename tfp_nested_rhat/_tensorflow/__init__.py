@@ -1,1 +1,1 @@
-"""What joins the core to TensorFlow: tensors, graphs, replicas and TensorBoard."""
+"""The home of TensorFlow: its arrays, its engine, its replicas, and the public functions on tensors."""

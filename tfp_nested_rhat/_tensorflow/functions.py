@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from tfp_nested_rhat._api import clusters, local, multivariate, rstar, stored
-from tfp_nested_rhat._backends import tensorflow_backend
 from tfp_nested_rhat._base.front_doors import published
 from tfp_nested_rhat._base.nests import Nest, flatten
 from tfp_nested_rhat._draws import superchains
 from tfp_nested_rhat._draws.parts import map_arrays
+from tfp_nested_rhat._tensorflow import backend
 from tfp_nested_rhat._tensorflow.graphs import plain_python
 from tfp_nested_rhat._tfp.chees import chees_hmc_on
 from tfp_nested_rhat._verdict.diagnosis import convert
@@ -18,7 +18,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def as_tensors(structure: Nest) -> Nest:
-    return convert(tensorflow_backend.asarray, structure)
+    return convert(backend.asarray, structure)
 
 
 def returning_tensors(fn: _Function) -> _Function:
@@ -32,7 +32,7 @@ def returning_tensors(fn: _Function) -> _Function:
 def in_eager_mode(fn: _Function) -> _Function:
     @functools.wraps(fn)
     def run(*args: Any, **kwargs: Any) -> Nest:
-        if any(map(tensorflow_backend.is_traced, flatten([args, kwargs]))):
+        if any(map(backend.is_traced, flatten([args, kwargs]))):
             raise ValueError(
                 f"`{fn.__name__}` works in NumPy, and was given a symbolic tensor. Call it outside `tf.function`."
             )
@@ -58,4 +58,4 @@ chees_hmc = published(plain_python(chees_hmc_on("tensorflow")), __name__)
 @functools.wraps(superchains.init_superchains)
 def init_superchains(start_points: Nest, num_subchains: int) -> Nest:
     # Python numbers take TensorFlow's default data types, not NumPy's.
-    return superchains.init_superchains(map_arrays(tensorflow_backend.asarray, start_points), num_subchains)
+    return superchains.init_superchains(map_arrays(backend.asarray, start_points), num_subchains)

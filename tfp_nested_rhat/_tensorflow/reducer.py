@@ -6,8 +6,9 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_nested_rhat._api.streaming import NestedRhatReducerState, StreamingRhat
-from tfp_nested_rhat._backends import Backend, tensorflow_backend
+from tfp_nested_rhat._backends import Backend
 from tfp_nested_rhat._base.arguments import WORKER_TIMEOUT
+from tfp_nested_rhat._tensorflow import backend
 from tfp_nested_rhat._tensorflow.functions import returning_tensors
 from tfp_nested_rhat._tensorflow.graphs import plain_python
 from tfp_nested_rhat._tensorflow.replicas import Workers, join
@@ -29,7 +30,7 @@ class NestedRhatReducer(StreamingRhat, tfp.experimental.mcmc.Reducer):
       independent_chain_ndims: How many leading axes index chains. With 2 the shape is `[K, M, ...]`.
     """
 
-    _backend: ClassVar[Backend] = tensorflow_backend
+    _backend: ClassVar[Backend] = backend
 
     __init__ = plain_python(StreamingRhat.__init__)
     initialize = returning_tensors(StreamingRhat.initialize)

@@ -9,10 +9,12 @@ import pytest
 import tensorflow as tf
 from hierarchies import with_data
 
-from tfp_nested_rhat._backends import jax_backend, numpy_backend, tensorflow_backend
-from tfp_nested_rhat._engines.jax import x64
+from tfp_nested_rhat._backends import numpy_backend
+from tfp_nested_rhat._jax import backend as jax_backend
+from tfp_nested_rhat._jax.engine import x64
 from tfp_nested_rhat._sampling.geometry import scales as maps
 from tfp_nested_rhat._sampling.scales import learning
+from tfp_nested_rhat._tensorflow import backend as tensorflow_backend
 
 RNG = np.random.default_rng(0)
 

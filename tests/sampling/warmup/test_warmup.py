@@ -11,7 +11,7 @@ from helpers import SMALL, assert_means, normal_log_prob, wide_starts
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat import jax as jax_door
-from tfp_nested_rhat._engines.jax import x64
+from tfp_nested_rhat._jax.engine import x64
 from tfp_nested_rhat._sampling.ensemble import Chains
 from tfp_nested_rhat._sampling.warmup import approach
 

@@ -39,7 +39,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
 class NumPyro(Named):
     def __init__(self, fn: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
         self._numpyro = sites.numpyro()
-        from tfp_nested_rhat._engines.jax import Jax
+        from tfp_nested_rhat._jax.engine import Jax
 
         try:
             (signature := inspect.signature(fn)).bind(*args, **kwargs)
@@ -106,7 +106,7 @@ class NumPyro(Named):
         return self._changed(_angles=[], layout={}, compiled_for=object())
 
     def _with_shapes(self) -> "NumPyro":
-        from tfp_nested_rhat._engines.jax_indices import Checked
+        from tfp_nested_rhat._jax.indices import Checked
 
         self._free = self._shapes_of(lambda model: model._potential_and_start()[1])
         self.dtype = np.result_type(*(x.dtype for x in self._free.values()))

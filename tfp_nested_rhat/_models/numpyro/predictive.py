@@ -7,7 +7,7 @@ import numpy as np
 
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.extras import import_extra
-from tfp_nested_rhat._engines.jax_indices import Checked
+from tfp_nested_rhat._jax.indices import Checked
 from tfp_nested_rhat._models.matching import Fit, Variable
 from tfp_nested_rhat._models.numpyro import sites
 from tfp_nested_rhat._models.numpyro.sites import Site, Sites

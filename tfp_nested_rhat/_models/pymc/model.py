@@ -116,7 +116,7 @@ class PyMC(Named):
         )
 
     def _run_in_jax(self, names: Sequence[str]) -> None:
-        from tfp_nested_rhat._engines.jax import Jax
+        from tfp_nested_rhat._jax.engine import Jax
 
         @functools.cache
         def attempt(*names: str) -> tuple[_OfOne, _OfOne]:

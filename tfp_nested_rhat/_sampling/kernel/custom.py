@@ -20,7 +20,7 @@ class CustomKernel:
     """It is one of TFP's, so it runs in TensorFlow whatever the model is written in."""
 
     def __init__(self, target: Target, replicas: Replicas, make_kernel: Callable[..., Any]) -> None:
-        from tfp_nested_rhat._engines.tensorflow.kernels import TfpKernel
+        from tfp_nested_rhat._tensorflow.kernels import TfpKernel
 
         self._target, self._replicas, self._data = target, replicas, flatten(target.data)
         like = target.density.block_for(target.whole), target.example(target.whole), self._data

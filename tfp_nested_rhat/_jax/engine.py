@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tfp_nested_rhat._backends import Array, jax_backend
+from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.forks import require_threads
 from tfp_nested_rhat._base.machine import one_blas_thread
 from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, unflatten
-from tfp_nested_rhat._engines import jaxprs
 from tfp_nested_rhat._engines.blocks import Block, Traced
 from tfp_nested_rhat._engines.doors import noticing_the_other
 from tfp_nested_rhat._engines.engine import Engine, Spread, Update
+from tfp_nested_rhat._jax import backend, jaxprs
 
 # A call from Python costs about as much as one narrow block of a cheap model, so it does the work of several.
 _CHAINS_PER_CALL = 256
@@ -32,7 +32,7 @@ class Jax(Engine):
     With `exact_branches`, gradients go through a `where` as they do in PyTensor.
     """
 
-    name, xp, compiles = "jax", jax_backend, True
+    name, xp, compiles = "jax", backend, True
 
     def __init__(self, x64: bool = False, exact_branches: bool = False) -> None:
         self._x64, self._exact_branches = x64, exact_branches
@@ -53,7 +53,7 @@ class Jax(Engine):
             return log_prob(free), str(error).split(". ")[0]
 
     def seed(self, pair: Any) -> Array:
-        return jax.random.wrap_key_data(jax_backend.asarray(pair).astype(np.uint32), impl="threefry2x32")
+        return jax.random.wrap_key_data(backend.asarray(pair).astype(np.uint32), impl="threefry2x32")
 
     def map(self, fn: Callable[..., Nest], *arguments: Nest) -> Nest:
         """Nests pass as their parts, since JAX would sort the keys of a dict."""
@@ -154,7 +154,7 @@ class Jax(Engine):
 
     def _settings(self) -> Callable[[], contextlib.AbstractContextManager[Any]]:
         """JAX keeps them for each thread, so those of this one are carried to any other."""
-        is_x64, quietly = self._x64 or jax_backend.widest_float() == np.float64, super().running
+        is_x64, quietly = self._x64 or backend.widest_float() == np.float64, super().running
 
         @contextlib.contextmanager
         def running() -> Iterator[None]:
@@ -164,7 +164,7 @@ class Jax(Engine):
                 one_blas_thread,
                 x64(is_x64),
                 jax.default_matmul_precision("highest"),
-                jax_backend.without_mesh(),
+                backend.without_mesh(),
             ):
                 yield
 

@@ -1,6 +1,7 @@
 """The engine for TensorFlow."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -8,31 +9,36 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._backends import Array, tensorflow_backend, tensorflow_internals
+from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.machine import SharedSwitch, one_blas_thread
 from tfp_nested_rhat._base.nests import Nest, flatten, unflatten
 from tfp_nested_rhat._engines.blocks import Block, Traced
 from tfp_nested_rhat._engines.doors import noticing_the_other
 from tfp_nested_rhat._engines.engine import Engine, Spread, Update
-from tfp_nested_rhat._engines.tensorflow import costs
-from tfp_nested_rhat._engines.tensorflow.programs import Program, concrete, on, on_cpu, require_eager_threads
+from tfp_nested_rhat._tensorflow import backend, costs, internals
 from tfp_nested_rhat._tensorflow.graphs import traced
+from tfp_nested_rhat._tensorflow.programs import Program, concrete, on, on_cpu, require_eager_threads
+
+with warnings.catch_warnings():
+    # If TFP was imported before TensorFlow, its first use of `mcmc` warns of a rounding that every run switches off.
+    warnings.filterwarnings("ignore", "TensorFloat-32")
+    dir(tfp.mcmc)
 
 
 class TensorFlow(Engine):
-    name, xp = "tensorflow", tensorflow_backend
+    name, xp = "tensorflow", backend
 
     def __init__(self, jit_compile: bool = True) -> None:
         self.compiles, self._on_cpu = jit_compile, on_cpu() if tf.executing_eagerly() else True
 
     def call(self, fn: Callable[..., Any], /, *arguments: Any, **named: Any) -> Any:
         with noticing_the_other(fn, self.name):
-            return tensorflow_internals.with_autograph(fn)(*arguments, **named)
+            return internals.with_autograph(fn)(*arguments, **named)
 
     def differentiate(self, log_prob: Callable[[Nest], Array], free: Nest) -> tuple[Array, list[Array | None] | str]:
         value = log_prob(free)
         try:
-            with tensorflow_internals.xla_context(self.compiles):
+            with internals.xla_context(self.compiles):
                 return value, tf.gradients(value, flatten(free))
         except LookupError as error:
             return value, str(error)
@@ -67,7 +73,7 @@ class TensorFlow(Engine):
     def forget_traces(self, objects: Iterable[Any]) -> None:
         for x in objects:
             if isinstance(x, tf.types.experimental.PolymorphicFunction):
-                tensorflow_internals.forget_traces(x)
+                internals.forget_traces(x)
 
     def repeat(self, count: Array, fn: Callable[[Nest, Nest], Nest], state: Nest, fixed: Nest) -> Nest:
         def turn(i: tf.Tensor, state: Nest, fixed: Nest) -> tuple[Any, ...]:

@@ -9,9 +9,9 @@ import tensorflow_probability as tfp
 
 from tfp_nested_rhat._base.nests import path_names
 from tfp_nested_rhat._engines.blocks import Block
-from tfp_nested_rhat._engines.tensorflow import kernel_results
-from tfp_nested_rhat._engines.tensorflow.engine import map_blocks
-from tfp_nested_rhat._engines.tensorflow.programs import Program, concrete
+from tfp_nested_rhat._tensorflow import kernel_results
+from tfp_nested_rhat._tensorflow.engine import map_blocks
+from tfp_nested_rhat._tensorflow.programs import Program, concrete
 
 
 class TfpKernel:

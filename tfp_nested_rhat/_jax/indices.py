@@ -12,7 +12,7 @@ import numpy as np
 
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.nests import Nest
-from tfp_nested_rhat._engines import jaxprs
+from tfp_nested_rhat._jax import jaxprs
 
 _CLIP, _FILL = jax.lax.GatherScatterMode.CLIP, jax.lax.GatherScatterMode.FILL_OR_DROP
 

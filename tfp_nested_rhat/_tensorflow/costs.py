@@ -5,8 +5,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from tfp_nested_rhat._backends.tensorflow_internals import subgraphs
 from tfp_nested_rhat._engines.blocks import Costs
+from tfp_nested_rhat._tensorflow.internals import subgraphs
 
 # XLA on a CPU expands these into loops that take many times as long as the plain graph's kernels.
 _FACTORIZATIONS = frozenset(

@@ -11,8 +11,8 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_nested_rhat._backends import Array
-from tfp_nested_rhat._backends.tensorflow_internals import in_own_session
 from tfp_nested_rhat._base.forks import require_threads
+from tfp_nested_rhat._tensorflow.internals import in_own_session
 
 
 def on_cpu() -> bool:

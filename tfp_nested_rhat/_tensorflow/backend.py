@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from tfp_nested_rhat._backends import tensorflow_internals
+from tfp_nested_rhat._tensorflow import internals
 
 asarray, is_traced = tf.convert_to_tensor, tf.is_symbolic_tensor
 arange, eye, ones_like, zeros_like = tf.range, tf.eye, tf.ones_like, tf.zeros_like
@@ -20,7 +20,7 @@ erfc, ndtri, xlog1py = tf.math.erfc, tf.math.ndtri, tf.math.xlog1py
 all, any, max, min = tf.reduce_all, tf.reduce_any, tf.reduce_max, tf.reduce_min
 sum, mean, cumsum = tf.reduce_sum, tf.reduce_mean, tf.cumsum
 sort, top_k, eigh = tf.sort, tf.math.top_k, tf.linalg.eigh
-cond, while_loop, drops_assertions = tf.cond, tf.while_loop, tensorflow_internals.in_xla
+cond, while_loop, drops_assertions = tf.cond, tf.while_loop, internals.in_xla
 flatten, unflatten = tf.nest.flatten, tf.nest.pack_sequence_as
 
 
@@ -55,7 +55,7 @@ def static_value(x: Any) -> Any:
 
 
 def is_on_host(x: tf.Tensor) -> bool:
-    return not is_traced(x) and "CPU" in x.device and not tensorflow_internals.is_watched(x)
+    return not is_traced(x) and "CPU" in x.device and not internals.is_watched(x)
 
 
 def ensure_shape(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
@@ -150,9 +150,9 @@ def assert_that(condition: tf.Tensor, message: str, values: Sequence[Any]) -> No
 
 
 def paths(structure: Any, expand_composites: bool = False) -> list[tuple[Any, ...]]:
-    return list(tensorflow_internals.nest.yield_flat_paths(structure, expand_composites=expand_composites))
+    return list(internals.nest.yield_flat_paths(structure, expand_composites=expand_composites))
 
 
 def map_up_to(is_leaf: Callable[[Any], bool], fn: Callable[[Any], Any], structure: Any) -> Any:
-    shallow = tensorflow_internals.nest.get_traverse_shallow_structure(lambda x: not is_leaf(x), structure)
-    return tensorflow_internals.nest.map_structure_up_to(shallow, fn, structure)
+    shallow = internals.nest.get_traverse_shallow_structure(lambda x: not is_leaf(x), structure)
+    return internals.nest.map_structure_up_to(shallow, fn, structure)

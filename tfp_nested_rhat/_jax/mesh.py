@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from tfp_nested_rhat._backends import jax_backend
 from tfp_nested_rhat._base.arguments import lost_worker
+from tfp_nested_rhat._jax import backend
 
 
 def read_mesh(mesh: Any, timeout: float) -> tuple[int, tuple[int, ...], str, tuple[Any, ...], Callable[..., Any]]:
@@ -24,7 +24,7 @@ def read_mesh(mesh: Any, timeout: float) -> tuple[int, tuple[int, ...], str, tup
     replicate = jax.jit(lambda x: x, out_shardings=everywhere)
 
     def exchange(rows: np.ndarray) -> np.ndarray:
-        with jax_backend.without_mesh():
+        with backend.without_mesh():
             shards = [jax.device_put(row[None], device) for row, device in zip(rows, local.values(), strict=True)]
             whole = jax.make_array_from_single_device_arrays((len(devices), rows.shape[1]), apart, shards)
             return np.asarray(replicate(whole).addressable_data(0))
