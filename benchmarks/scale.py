@@ -18,8 +18,8 @@ from measure import in_fresh_process, peak_megabytes, seconds
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat import jax as jax_door
-from tfp_nested_rhat._sampling.checkpoint.schedule import Checkpoints
-from tfp_nested_rhat._sampling.kernel.transition import Transition
+from tfp_nested_rhat._sampling.checkpoint.checkpoints import Checkpoints
+from tfp_nested_rhat._sampling.density.density import Transition
 
 warnings.simplefilter("ignore", nr.ConvergenceWarning)
 STARTS = np.random.default_rng(0).uniform(-2, 2, (16, 10)).astype(np.float32)

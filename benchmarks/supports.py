@@ -17,7 +17,7 @@ from scipy import stats
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._base.nests import join_columns
 from tfp_nested_rhat._models.reading import read_model
-from tfp_nested_rhat._sampling.density.meter import Meter
+from tfp_nested_rhat._sampling.density.counter import Meter
 from tfp_nested_rhat._sampling.density.target import Target
 
 tfd, tfb = tfp.distributions, tfp.bijectors

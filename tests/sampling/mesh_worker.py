@@ -14,7 +14,7 @@ import numpy as np
 
 from tfp_nested_rhat import jax as nr
 from tfp_nested_rhat._engines.replicas import Replicas
-from tfp_nested_rhat._sampling.kernel import moves
+from tfp_nested_rhat._sampling.kernels import default as moves
 
 folder, address, index, kill_at = [*sys.argv[1:], None, None, None][:4]
 jax.config.update("jax_num_cpu_devices", 2)

@@ -14,7 +14,7 @@ import tfp_nested_rhat as nr
 from tfp_nested_rhat import Status
 from tfp_nested_rhat._engines.engine import Engine
 from tfp_nested_rhat._models import function
-from tfp_nested_rhat._sampling.phases import schedule
+from tfp_nested_rhat._sampling import schedule
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 pytestmark = pytest.mark.filterwarnings("ignore:.*transitions diverged")

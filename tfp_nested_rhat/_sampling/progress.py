@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 
-from tfp_nested_rhat._sampling.phases.drawing import Drawing
+from tfp_nested_rhat._sampling.drawing import Drawing
 from tfp_nested_rhat._sampling.run.state import Run
 
 

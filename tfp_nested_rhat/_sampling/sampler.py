@@ -16,13 +16,13 @@ from tfp_nested_rhat._models.model import Model
 from tfp_nested_rhat._models.reading import read_model
 from tfp_nested_rhat._results.history import Check
 from tfp_nested_rhat._results.result import ConvergenceWarning, Result
-from tfp_nested_rhat._sampling.checkpoint.schedule import Checkpoints, open_checkpoints
+from tfp_nested_rhat._sampling import schedule
+from tfp_nested_rhat._sampling.checkpoint.checkpoints import Checkpoints, open_checkpoints
 from tfp_nested_rhat._sampling.density.target import Target
-from tfp_nested_rhat._sampling.outcome.result import concerns, make_result
-from tfp_nested_rhat._sampling.phases import schedule
-from tfp_nested_rhat._sampling.phases.setup import Setup
 from tfp_nested_rhat._sampling.progress import progress_bar
+from tfp_nested_rhat._sampling.result import concerns, make_result
 from tfp_nested_rhat._sampling.run.settings import Settings
+from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
 from tfp_nested_rhat._sampling.strategy import read_strategy
 

@@ -13,7 +13,8 @@ from helpers import normal_log_prob, sampler_on, standard_normal, wide_starts
 from released.v1 import write as v1
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._sampling.checkpoint import formats, schedule
+from tfp_nested_rhat._sampling.checkpoint import checkpoints as schedule
+from tfp_nested_rhat._sampling.checkpoint import formats
 from tfp_nested_rhat._sampling.checkpoint.folder import Folder
 
 OPTIONS = {"num_superchains": 8, "num_subchains": 4, "num_results": 60, "checkpoint_interval": 0}

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tfp_nested_rhat._sampling.density.origin import Origin
+from tfp_nested_rhat._sampling.density.fingerprint import Origin
 
 SIZE = 10_000
 DATA = np.random.default_rng(0).normal(size=SIZE)

@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 from tfp_nested_rhat._engines.engine import Engine
-from tfp_nested_rhat._sampling.geometry import metric as metrics
-from tfp_nested_rhat._sampling.kernel import hmc, tuning
+from tfp_nested_rhat._sampling.adaptation import step_size as tuning
+from tfp_nested_rhat._sampling.kernels import hmc
+from tfp_nested_rhat._sampling.transforms import metric as metrics
 
 
 def gaussian_root(size, rng):

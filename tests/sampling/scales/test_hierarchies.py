@@ -9,7 +9,7 @@ from hierarchies import with_data
 from scipy import special, stats
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._sampling.judging import necks
+from tfp_nested_rhat._sampling.diagnostics import necks
 
 tfd, PROBS = tfp.distributions, np.array([0.01, 0.05, 0.5, 0.95])
 STARTS = np.random.default_rng(0).uniform(-2, 2, (16, 10)).astype(np.float32)

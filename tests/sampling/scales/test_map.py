@@ -12,8 +12,8 @@ from hierarchies import with_data
 from tfp_nested_rhat._backends import numpy_backend
 from tfp_nested_rhat._jax import backend as jax_backend
 from tfp_nested_rhat._jax.engine import x64
-from tfp_nested_rhat._sampling.geometry import scales as maps
-from tfp_nested_rhat._sampling.scales import learning
+from tfp_nested_rhat._sampling.adaptation.reparameterization import learning
+from tfp_nested_rhat._sampling.transforms import reparameterization as maps
 from tfp_nested_rhat._tensorflow import backend as tensorflow_backend
 
 RNG = np.random.default_rng(0)

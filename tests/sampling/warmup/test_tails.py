@@ -11,7 +11,7 @@ from scipy import stats
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._results.shapes import missing_moments
-from tfp_nested_rhat._sampling.kernel import tails
+from tfp_nested_rhat._sampling.kernels import tails
 
 LEVELS = np.array([0.01, 0.05, 0.95, 0.99])
 # Degrees of freedom, and the share and scale of a wide part. A t with 1e6 degrees of freedom is a normal.

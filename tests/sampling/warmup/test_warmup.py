@@ -12,8 +12,8 @@ from helpers import SMALL, assert_means, normal_log_prob, wide_starts
 import tfp_nested_rhat as nr
 from tfp_nested_rhat import jax as jax_door
 from tfp_nested_rhat._jax.engine import x64
-from tfp_nested_rhat._sampling.ensemble import Chains
-from tfp_nested_rhat._sampling.warmup import approach
+from tfp_nested_rhat._sampling.chains import Chains
+from tfp_nested_rhat._sampling.initialize import climb as approach
 
 
 def stans_starts(size, seed=0):

@@ -6,16 +6,17 @@ import numpy as np
 
 from tfp_nested_rhat._base.nests import Nest, map_structure
 from tfp_nested_rhat._models.tfp.reach import NUM_DRAWS
-from tfp_nested_rhat._sampling.checkpoint import mapping, version_1, version_2
+from tfp_nested_rhat._sampling import schedule
+from tfp_nested_rhat._sampling.chains import Chains, Ensemble
+from tfp_nested_rhat._sampling.checkpoint import schema as mapping
+from tfp_nested_rhat._sampling.checkpoint import version_1, version_2
 from tfp_nested_rhat._sampling.checkpoint.formats import FORMAT_VERSION, Saved
-from tfp_nested_rhat._sampling.density.meter import Meter
-from tfp_nested_rhat._sampling.density.origin import Origin
+from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.density.fingerprint import Origin
 from tfp_nested_rhat._sampling.density.target import Target
-from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
-from tfp_nested_rhat._sampling.kernel.custom import CustomKernel
-from tfp_nested_rhat._sampling.phases import schedule
-from tfp_nested_rhat._sampling.phases.drawing import Drawing, confirm_fixed_warmup
-from tfp_nested_rhat._sampling.phases.setup import Setup
+from tfp_nested_rhat._sampling.drawing import Drawing, confirm_fixed_warmup
+from tfp_nested_rhat._sampling.drivers.custom import CustomKernel
+from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Finished, Run
 
 # Enough for the default kernel to fit its metric to chains that are already draws.

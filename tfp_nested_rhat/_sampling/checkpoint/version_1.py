@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 
 from tfp_nested_rhat._results.history import Check
+from tfp_nested_rhat._sampling import schedule
+from tfp_nested_rhat._sampling.adaptation.step_size import Tuning
+from tfp_nested_rhat._sampling.autocorrelation import Anchor
+from tfp_nested_rhat._sampling.chains import Chains, Ensemble, KernelResults
 from tfp_nested_rhat._sampling.checkpoint.formats import Saved
-from tfp_nested_rhat._sampling.density.meter import Meter
+from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.density.fingerprint import NUM_PROBES, Origin
 from tfp_nested_rhat._sampling.density.observer import columns
-from tfp_nested_rhat._sampling.density.origin import NUM_PROBES, Origin
 from tfp_nested_rhat._sampling.density.target import Target
-from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble, KernelResults
-from tfp_nested_rhat._sampling.geometry.metric import diagonal_metric
-from tfp_nested_rhat._sampling.kernel.tuning import Tuning
-from tfp_nested_rhat._sampling.phases import schedule
-from tfp_nested_rhat._sampling.phases.drawing import Drawing
-from tfp_nested_rhat._sampling.phases.holding import Holding
-from tfp_nested_rhat._sampling.phases.mixing import Mixing
-from tfp_nested_rhat._sampling.phases.setup import Setup
+from tfp_nested_rhat._sampling.drawing import Drawing
 from tfp_nested_rhat._sampling.run.settings import Settings
+from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Draws, Findings, Finished, Run
-from tfp_nested_rhat._sampling.warmup.forgetting import Anchor
+from tfp_nested_rhat._sampling.transforms.metric import diagonal_metric
+from tfp_nested_rhat._sampling.warmup.burn_in import Mixing
+from tfp_nested_rhat._sampling.warmup.stages import Holding
 
 _SCALE = "shards/0/kernel_results/scale"
 _STATS = ("acceptance_rate", "diverging", "n_steps", "step_size")

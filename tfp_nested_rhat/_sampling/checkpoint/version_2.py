@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from tfp_nested_rhat._sampling.checkpoint import mapping
+from tfp_nested_rhat._sampling import schedule
+from tfp_nested_rhat._sampling.adaptation.step_size import Tuning
+from tfp_nested_rhat._sampling.checkpoint import schema as mapping
 from tfp_nested_rhat._sampling.checkpoint.formats import Saved
-from tfp_nested_rhat._sampling.kernel.tuning import Tuning
-from tfp_nested_rhat._sampling.phases import schedule
-from tfp_nested_rhat._sampling.phases.drawing import Drawing
-from tfp_nested_rhat._sampling.phases.pilots import Settling
-from tfp_nested_rhat._sampling.phases.setup import Setup
+from tfp_nested_rhat._sampling.drawing import Drawing
+from tfp_nested_rhat._sampling.initialize.climb import Approaching
+from tfp_nested_rhat._sampling.initialize.modes import Survey
+from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Findings, Finished, Run
-from tfp_nested_rhat._sampling.warmup.approach import Approaching
-from tfp_nested_rhat._sampling.warmup.modes import Survey
+from tfp_nested_rhat._sampling.warmup.pilots import Settling
 
 
 def to_run(saved: Saved, setup: Setup) -> Run:

@@ -25,9 +25,9 @@ from tfp_nested_rhat._engines.engine import Engine
 from tfp_nested_rhat._models.coordinates import Coordinates
 from tfp_nested_rhat._models.function import call, given_data, is_about_chains
 from tfp_nested_rhat._results.result import monitored
+from tfp_nested_rhat._sampling.chains import Chains
 from tfp_nested_rhat._sampling.density.target import Target
-from tfp_nested_rhat._sampling.ensemble import Chains
-from tfp_nested_rhat._sampling.geometry.scales import Scales, forward
+from tfp_nested_rhat._sampling.transforms.reparameterization import Scales, forward
 from tfp_nested_rhat._tfp.internals import allow_pickling
 
 # Values in a piece of the draws. Working on one takes several copies.

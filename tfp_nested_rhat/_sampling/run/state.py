@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tfp_nested_rhat._results.history import Check
-from tfp_nested_rhat._sampling.density.origin import Origin
-from tfp_nested_rhat._sampling.ensemble import Chains, Ensemble
-from tfp_nested_rhat._sampling.geometry.scales import Scales
+from tfp_nested_rhat._sampling.chains import Chains, Ensemble
+from tfp_nested_rhat._sampling.density.fingerprint import Origin
+from tfp_nested_rhat._sampling.initialize.modes import Survey
 from tfp_nested_rhat._sampling.run.settings import Settings
-from tfp_nested_rhat._sampling.warmup.modes import Survey
+from tfp_nested_rhat._sampling.transforms.reparameterization import Scales
 
 
 class Finished(NamedTuple):

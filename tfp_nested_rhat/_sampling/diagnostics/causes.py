@@ -1,0 +1,106 @@
+"""Why a run failed. A cause is named only on evidence of it."""
+
+import numpy as np
+
+from tfp_nested_rhat._results.shapes import cut_circles
+from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.density.observer import columns
+from tfp_nested_rhat._sampling.diagnostics import probes
+from tfp_nested_rhat._sampling.run import budget
+from tfp_nested_rhat._sampling.run.setup import Setup
+from tfp_nested_rhat._sampling.run.state import Run
+from tfp_nested_rhat._sampling.transforms.reparameterization import inverse
+from tfp_nested_rhat._verdict import report
+from tfp_nested_rhat._verdict.status import Status
+
+# A step this small a share of the width of the chains needs hundreds of leapfrog steps to cross them once.
+_COLLAPSED = 3e-3
+# No proper density leaves the chains this many times wider than wide starts, and still spreading.
+_IMPROPER_GROWTH = 1e4
+_GO_ON = "Warm up for longer, with `nr.Sampler(model).run(resume=result)` and the same options."
+_MODES = "so there are several modes, and more warmup is unlikely to help. See them with `plots.superchains`."
+_NO_CAUSE = "No cause was found in the model."
+
+
+def likely_cause(run: Run, setup: Setup, reason: Status) -> str:
+    """For a run that did not converge, with what to do. It is empty where the `reason` says it all."""
+    if not setup.kernel.is_calibrated or reason in (Status.ROUNDED, Status.FEW_STARTS, Status.THIN_TAILS):
+        return ""
+    if not run.history:
+        return _GO_ON
+    if reason is Status.THIN_NECK:
+        remedy = (
+            "Write what it governs in a non-centred form"
+            if run.settings.reparameterize
+            else "Leave `reparameterize` on"
+        )
+        return f"Its scale is {report.listed(run.findings.thin_necks)}. {remedy}."
+    evaluate, starts = setup.kernel.meter(is_shared=False), inverse(run.scales, run.origin.points)
+    if probes.rises_without_bound(evaluate, run.chains, starts):
+        return (
+            "The log density rises without bound. Its sign may be wrong, as when it is a potential energy or a loss "
+            "that lacks its minus. Otherwise the density is improper."
+        )
+    if run.findings.bad_gradient or reason in (Status.NOT_FINITE, Status.SEPARATED):
+        return ""
+    return _in_the_model(run, setup, evaluate) or _in_the_run(run, setup, reason)
+
+
+def _in_the_model(run: Run, setup: Setup, evaluate: Meter) -> str:
+    chains, findings, names = run.chains, run.findings, setup.target.names
+    if (growth := budget.growth(run)) > _IMPROPER_GROWTH:
+        where = f", and were still moving in {report.listed(findings.drifting)}" if findings.drifting else ""
+        return f"The chains have spread {growth:.0e} times wider than their starts{where}. The density may be improper."
+    if setup.kernel.uses_gradient and (wrong := probes.wrong_gradient(evaluate, chains)):
+        where = report.listed([names[i] for i in wrong])
+        return (
+            f"The gradient disagrees with differences of the log density in {where}. "
+            "Look for an index that is out of range, as when groups count from 1, or for a stopped or custom gradient."
+        )
+    valley = probes.valley(evaluate, chains.position, run.settings.num_superchains)
+    if findings.no_jumps or valley is not None:
+        if cut := cut_circles(columns(setup.observe(chains)), setup.judge.names):
+            return cut
+        if valley is None or findings.no_jumps:
+            return f"The chains settled in separate regions, and too few jumps between them were accepted, {_MODES}"
+        name = report.printable(setup.target.owners[valley])
+        return f"The chains form groups in {name} with a valley of low density between them, {_MODES}"
+    if run.is_finished and (walled := probes.walls(evaluate, chains)):
+        return (
+            f"The density drops to zero or turns NaN right beside the chains, in "
+            f"{report.listed([names[i] for i in walled])}. Such a wall may depend on the data, as when a lower bound "
+            f"must stay under the least observation. Put that limit in the prior or the `bijector`. {_GO_ON}"
+        )
+    return ""
+
+
+def _in_the_run(run: Run, setup: Setup, reason: Status) -> str:
+    last, drifting = run.history[-1], run.findings.drifting
+    has_fallen = last.step_size < max(check.step_size for check in run.history) / 10
+    if has_fallen and setup.kernel.relative_step_size(run.ensemble) < _COLLAPSED:
+        rounding = " float32 rounding, which float64 cures;" * (run.chains.position.dtype == np.float32)
+        return (
+            f"The step size collapsed to {last.step_size:.2g}, and no test showed why. Possible causes are a jump in "
+            f"the density, such as a `tf.where` on a parameter, which you can smooth or sum out;{rounding} or the neck "
+            "of a funnel."
+        )
+    if last.num_stuck_chains:
+        return f"Stuck chains: {last.num_stuck_chains:,}. Look for extreme start points or a NaN density."
+    if reason in (Status.STUCK, Status.TOO_SMALL):
+        return ""
+    halfway = next(check for check in run.history if 2 * check.num_steps >= last.num_steps)
+    trend = f"The largest R-hat went from {halfway.max_rhat:.3f} at step {halfway.num_steps:,} to {last.max_rhat:.3f}."
+    if budget.is_out_of_gradients(run):
+        flat = f" It was still moving in {report.listed(drifting)}, so the density may also be improper." * bool(
+            drifting
+        )
+        return (
+            f"The run used up the gradients that `max_warmup_steps` allows. {_NO_CAUSE} If it has a funnel or a curved "
+            f"ridge, try a non-centred form, or raise that limit.{flat}"
+        )
+    if drifting:
+        return (
+            f"The ensemble as a whole was still moving in {report.listed(drifting)}. If more warmup does not stop "
+            f"that, the density may be improper. {trend} {_GO_ON}"
+        )
+    return f"{_NO_CAUSE} {_GO_ON}" if halfway is last or last.passed else f"{_NO_CAUSE} {trend} {_GO_ON}"

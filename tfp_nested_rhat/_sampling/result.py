@@ -1,0 +1,141 @@
+"""From the state of a run to its result, and to what it warns of."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from tfp_nested_rhat._base.nests import Nest, flatten, map_structure
+from tfp_nested_rhat._models.named import Named
+from tfp_nested_rhat._results.observations import Observations
+from tfp_nested_rhat._results.result import Result
+from tfp_nested_rhat._results.shapes import cut_circles, missing_moments
+from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.density.fingerprint import Origin
+from tfp_nested_rhat._sampling.density.observer import columns
+from tfp_nested_rhat._sampling.density.target import Target
+from tfp_nested_rhat._sampling.diagnostics import modes as census
+from tfp_nested_rhat._sampling.diagnostics import rounding
+from tfp_nested_rhat._sampling.diagnostics.causes import likely_cause
+from tfp_nested_rhat._sampling.diagnostics.verdict import min_ess
+from tfp_nested_rhat._sampling.run.setup import Setup
+from tfp_nested_rhat._sampling.run.state import Run
+from tfp_nested_rhat._sampling.transforms.reparameterization import Local
+from tfp_nested_rhat._verdict import report
+from tfp_nested_rhat._verdict.status import Status
+
+# Beyond this, rounding changes acceptance probabilities by over a tenth.
+_MAX_ROUNDING = 0.1
+
+
+def make_result(run: Run, setup: Setup, data: Mapping[str, Any] | None) -> Result:
+    diagnosis, ensemble = setup.judge.conclude(run), run.ensemble
+    cause = "" if diagnosis else likely_cause(run, setup, Status(int(diagnosis.reason)))
+    model, engine = setup.target.model, setup.target.engine
+    draws: Any = (None, None, None)
+    if run.settings.keep_draws:
+        if run.draws.num_taken:
+            flat = tuple(np.concatenate(x) if len(x) > 1 else x[0] for x in zip(*run.draws.blocks, strict=True))
+        else:
+            # A run that was interrupted during warmup has only the positions of its chains.
+            chains = run.chains.take(run.settings.branching(len(run.chains.position)))
+            flat = tuple(x[None] for x in flatten(setup.observe(chains)))
+        for x in flat:
+            # The run shares them, and may be resumed. Only NumPy would let a user change them.
+            x.flags.writeable = False
+        # An accelerator has far less memory than its host, which is what the guard on memory counts.
+        with engine.on_host():
+            draws = setup.observe.pack(list(map(engine.present, flat)))
+        if run.draws.num_taken:
+            run = run._replace(draws=run.draws._replace(blocks=(tuple(map(np.asarray, flatten(draws))),)))
+    return Result(
+        draws=draws[0],
+        derived=draws[1],
+        stats=draws[2],
+        diagnosis=map_structure(engine.present, diagnosis),
+        history=run.history,
+        num_warmup_steps=run.num_warmup_steps,
+        num_gradient_evals=ensemble.num_gradient_evals,
+        num_divergences=ensemble.num_divergences if run.draws.num_taken else 0,
+        num_stuck_chains=run.history[-1].num_stuck_chains if run.history else 0,
+        total_gradient_evals=ensemble.total_gradient_evals,
+        moved_superchains=census.moved_superchains(run),
+        mode_weights=census.mode_weights(run) if diagnosis or ensemble.regions else (),
+        _remarks=tuple(_remarks(run, setup)) if diagnosis else (),
+        _scales=tuple(dict.fromkeys(_scale_names(run, setup))),
+        _run=run,
+        _data=None if data is None else {name: setup.target.data.get(name, x) for name, x in data.items()},
+        _state_like=setup.target.state_like,
+        _cause=cause,
+        _observations=Observations(
+            model.observed(), dict(model.coords), dict(model.dims), functools.partial(_of_draws, run, setup)
+        ),
+        _predict=model.predictor(),
+    )
+
+
+def _scale_names(run: Run, setup: Setup) -> Iterator[str]:
+    """The elements of a variable that has one for each leaf are named as one."""
+    for layer in run.scales:
+        yield from ((setup.target.owners if isinstance(layer, Local) else setup.target.names)[i] for i in layer.roots)
+
+
+def _remarks(run: Run, setup: Setup) -> Iterator[str]:
+    """Where right draws may still give a misleading mean."""
+    last = setup.observe.pack([x[-1] for x in run.draws.blocks[-1]]) if run.draws.blocks else setup.observe(run.chains)
+    draws, names = columns(last), setup.judge.names
+    yield from [cut] if (cut := cut_circles(draws, names)) else census.remarks(run)
+    yield from missing_moments(draws, names)
+
+
+def _of_draws(run: Run, setup: Setup, groups: list[str], draws: Nest) -> dict[str, dict[str, np.ndarray]]:
+    old = setup.target
+    if not (old.model.observed() or isinstance(old.model, Named)):
+        raise ValueError(
+            f"`{groups[0]}=True` needs to know which part of the model is data. Write it as a joint distribution, and "
+            "sample its `experimental_pin`."
+        )
+    with old.engine.running():
+        if not old.model.keeps_its_data and (change := _change_since(run, old)):
+            raise ValueError(
+                f"`{groups[0]}=True` needs the model as it was sampled, but {change}. Call `to_arviz` before you give "
+                "it new data."
+            )
+        found = {group: getattr(old.model, group)(draws, run.ensemble.seed) for group in groups}
+    if empty := [group for group in groups if not found[group]]:
+        raise ValueError(f"`{empty[0]}=True` needs an observed variable, and the model has none. Pass a name instead.")
+    return found
+
+
+def _change_since(run: Run, old: Target) -> str | None:
+    """The run's own graph holds the data as they were, and would not show that a notebook has changed them since."""
+    traced_anew = Target(old.model, old.state_like, old.first_size, old.first_size)
+    return Origin.measure(Meter(traced_anew), run.origin.points).change_from(run.origin)
+
+
+def concerns(result: Result) -> Iterator[str]:
+    """What a user must hear of before trusting a result."""
+    target_ess = result._run.settings.target_ess
+    if not result.converged:
+        ending = "Stopped" if result._run.is_finished else "Interrupted"
+        headline = report.headline(result.diagnosis, result._cause)
+        yield f"{ending} after {result.num_warmup_steps:,} warmup steps. {headline}"
+    elif target_ess and (ess := min_ess(result.diagnosis)) < target_ess:
+        yield (
+            f"The smallest effective sample size is {ess:,.0f}, short of `target_ess={target_ess:g}`. Raise "
+            "`max_num_results`, and pass `keep_draws=False` if memory is the limit."
+        )
+    if result.moved_superchains:
+        yield f"{result._moved()} Other modes, which no start reached, may exist too."
+    if result.converged and (step := rounding.step(result._run)) > _MAX_ROUNDING:
+        yield (
+            f"The log density is so large that it is rounded to steps of {step:.2g}, which distorts every chain "
+            "alike. Use float64, or drop its constant terms."
+        )
+    if result.num_divergences:
+        yield (
+            f"Some transitions diverged while drawing: {result.num_divergences:,} in all. The chains may all miss a "
+            "narrow region, which nested R-hat cannot see. If it is more than a few, try another parameterization, "
+            "such as a non-centred one."
+        )
