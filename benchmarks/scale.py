@@ -19,7 +19,7 @@ from measure import in_fresh_process, peak_megabytes, seconds
 import tfp_nested_rhat as nr
 from tfp_nested_rhat import jax as jax_door
 from tfp_nested_rhat._sampling.checkpoint.checkpoints import Checkpoints
-from tfp_nested_rhat._sampling.density.density import Transition
+from tfp_nested_rhat._sampling.density.density import Density
 
 warnings.simplefilter("ignore", nr.ConvergenceWarning)
 STARTS = np.random.default_rng(0).uniform(-2, 2, (16, 10)).astype(np.float32)
@@ -69,21 +69,21 @@ def pair(framework, addresses):
 
 def shares():
     """Of later calls on 400 rows."""
-    call, spent = Transition.__call__, []
+    call, spent = Density.run, []
 
     def timed(*arguments):
         start, step = time.perf_counter(), call(*arguments)
         spent.append(time.perf_counter() - start)
         return step
 
-    Transition.__call__ = timed
+    Density.run = timed
     for name, door, xp in ("TensorFlow", nr, tf.experimental.numpy), ("JAX", jax_door, jax.numpy):
         sampler = door.Sampler(regression(xp, 400), progress=False)
         sampler.run(STARTS, seed=0)
         spent.clear()
         total = sum(seconds(functools.partial(sampler.run, STARTS, seed=seed)) for seed in range(10))
-        print(f"{name}: {total / 10:.3f} s for a fit, {sum(spent) / total:.0%} of it in the transition")
-    Transition.__call__ = call
+        print(f"{name}: {total / 10:.3f} s for a fit, {sum(spent) / total:.0%} of it in compiled code")
+    Density.run = call
 
 
 def gaussian(num_chains, size, num_steps, **options):

@@ -17,7 +17,7 @@ from scipy import stats
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._base.nests import join_columns
 from tfp_nested_rhat._models.reading import read_model
-from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.density.target import Target
 
 tfd, tfb = tfp.distributions, tfp.bijectors
@@ -240,7 +240,7 @@ def stein_p_value(dist, _, size=4000):
     model.check()
     target = Target(model, start_points(dist), size, size)
     z = target.unconstrain(tf.nest.map_structure(tf.identity, dist.sample(size, seed=[0, 1])))
-    z, gradient = z.numpy(), Meter(target)(z.numpy())[1]
+    z, gradient = z.numpy(), Density(target)(z.numpy())[1]
     varies = z.std(axis=0) > 0
     z, gradient = z[:, varies], gradient[:, varies]
     scale = stats.iqr(z, axis=0)

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._models.reading import read_model
-from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.density.target import Target
 
 tfd, tfb = tfp.distributions, tfp.bijectors
@@ -34,7 +34,7 @@ def assert_density_of_draws(dist, bijector=None):
     """E[f(z) d log p(z) + f'(z)] is 0 only if the density, Jacobian included, is that of the draws z."""
     target = unconstrained(dist, SIZE, bijector)
     z = target.unconstrain(tf.nest.map_structure(np.array, dist.sample(SIZE, seed=[0, 1])))
-    gradient = Meter(target)(z.numpy())[1]
+    gradient = Density(target)(z.numpy())[1]
     scale = stats.iqr(z, axis=0)
     f = np.tanh((z - np.median(z, axis=0)) / scale)
     terms = np.hstack([gradient, f * gradient + (1 - f**2) / scale])
@@ -116,7 +116,7 @@ def test_a_bijector_of_ones_own_gets_the_plain_density_of_a_correlation_matrix()
 def test_integrals_match_scipy(dist, mean_of_tanh):
     z = np.linspace(-20, 20, 40_000, dtype=np.float32)[:, None]
     target = unconstrained(pinned(dist), len(z))
-    value, gradient = Meter(target)(np.asarray(z))
+    value, gradient = Density(target)(np.asarray(z))
     density = np.exp(value - stats.norm.logpdf(0.5))
     assert np.isfinite(gradient[density > 1e-6]).all()
     found = integrate.trapezoid([density, density * np.tanh(target.constrain(tf.constant(z))["b"])], z[:, 0])
@@ -131,7 +131,7 @@ def test_a_truncated_likelihood_has_a_gradient():
     def exact(z):
         return stats.norm.logpdf(z) + stats.truncnorm(-np.exp(-z), INF, 1, np.exp(z)).logpdf(2)
 
-    found = np.column_stack(Meter(target)(np.array([[0.5]])))[0]
+    found = np.column_stack(Density(target)(np.array([[0.5]])))[0]
     np.testing.assert_allclose(found, [exact(0.5), (exact(0.5001) - exact(0.4999)) / 2e-4], rtol=1e-4)
 
 
@@ -140,8 +140,8 @@ def test_masked_elements_stay_put_and_have_a_proper_density():
     target = unconstrained(dist, 2)
     z = tf.constant(np.random.default_rng(0).normal(size=(2, 6)), tf.float32)
     np.testing.assert_allclose(target.constrain(z)[:, 1], dist.sample(2, seed=[0, 0])[:, 1])
-    expected = np.hstack([Meter(unconstrained(wishart(), 2))(np.asarray(z[:, :3]))[1], -z[:, 3:]])
-    np.testing.assert_allclose(Meter(target)(np.asarray(z))[1], expected, rtol=1e-4)
+    expected = np.hstack([Density(unconstrained(wishart(), 2))(np.asarray(z[:, :3]))[1], -z[:, 3:]])
+    np.testing.assert_allclose(Density(target)(np.asarray(z))[1], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

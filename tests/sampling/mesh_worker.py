@@ -14,14 +14,14 @@ import numpy as np
 
 from tfp_nested_rhat import jax as nr
 from tfp_nested_rhat._engines.replicas import Replicas
-from tfp_nested_rhat._sampling.kernels import default as moves
+from tfp_nested_rhat._sampling.kernels.default import WithinModes
 
 folder, address, index, kill_at = [*sys.argv[1:], None, None, None][:4]
 jax.config.update("jax_num_cpu_devices", 2)
 if address:
     jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
 mesh, checks, places, sizes = jax.make_mesh([jax.device_count()], ["chains"]), [], set(), []
-step, gather = moves.step, Replicas.gather
+step, gather = WithinModes.step, Replicas.gather
 
 
 def watch(check):
@@ -30,9 +30,9 @@ def watch(check):
         os.kill(os.getpid(), signal.SIGKILL)
 
 
-def noting_places(transition, ensemble, random):
-    places.add(str(getattr(ensemble.chains.position, "device", "cpu")))
-    return step(transition, ensemble, random)
+def noting_places(self, random, state, parameters, density):
+    places.add(str(getattr(state.position, "device", "cpu")))
+    return step(self, random, state, parameters, density)
 
 
 def noting_sizes(self, lists, room=None):
@@ -44,7 +44,7 @@ def two_modes(x):
     return jnp.logaddexp(-jnp.sum((x + 9) ** 2, -1) / 2, 1 - jnp.sum((x - 9) ** 2, -1) / 2)
 
 
-moves.step, Replicas.gather = noting_places, noting_sizes
+WithinModes.step, Replicas.gather = noting_places, noting_sizes
 options = {"strategy": mesh, "num_superchains": 8, "num_subchains": 32, "worker_timeout": 30}
 sampler = nr.Sampler(lambda x: -jnp.sum(x**2, -1) / 2, num_results=60, checkpoint_interval=0, callback=watch, **options)
 # Two replicas with the same starts would move as one, if they shared a random stream.

@@ -19,19 +19,17 @@ _NOISE_PER_THREAD, _MOST_PIECES = 2**16, 16
 _Item = TypeVar("_Item")
 _Found = TypeVar("_Found")
 
-Update: TypeAlias = Callable[[Sequence[Array], Array, Sequence[Array]], list[Array]]
-"""From the `[chains, ...]` matrices of a state, a matrix of noise, and arrays that all chains share, to a new state."""
+OfBlock: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+"""From matrices with a row for each chain, and arrays that all chains share, to other such matrices."""
 
 
 class Spread(Protocol):
-    """An `Update` for any number of chains. Unless the engine `works_on_host`, the state is left on the device.
+    """An `OfBlock` for any number of chains. Unless the engine `works_on_host`, the results are left on the device.
 
     On a CPU, the number of `threads` is worth using.
     """
 
-    def __call__(
-        self, state: Sequence[Array], noise: Array, shared: Sequence[Array], device: Any, threads: int
-    ) -> list[Array]: ...
+    def __call__(self, rows: Sequence[Array], shared: Sequence[Array], device: Any, threads: int) -> list[Array]: ...
 
 
 class Engine:
@@ -97,14 +95,14 @@ class Engine:
             state = fn(state, fixed)
         return state
 
-    def spread(self, fn: Update, block: Block, widths: Sequence[int], shared_like: Sequence[np.ndarray]) -> Spread:
-        """Compiles `fn`, which takes one `block` of a state with these `widths`, and noise as wide as its first."""
+    def spread(
+        self, fn: OfBlock, block: Block, widths: Sequence[int], new_widths: Sequence[int], shared_like: Sequence[Array]
+    ) -> Spread:
+        """Compiles `fn`, which takes one `block` of matrices with these `widths`, and gives some of `new_widths`."""
 
-        def run(
-            state: Sequence[Array], noise: Array, shared: Sequence[Array], device: Any, threads: int
-        ) -> list[Array]:
-            blocks = [fn([x[rows] for x in state], noise[rows], shared) for rows in split_rows(len(noise), block.size)]
-            return [np.concatenate(x)[: len(noise)] for x in zip(*blocks, strict=True)]
+        def run(rows: Sequence[Array], shared: Sequence[Array], device: Any, threads: int) -> list[Array]:
+            blocks = [fn([x[index] for x in rows], shared) for index in split_rows(len(rows[0]), block.size)]
+            return [np.concatenate(x)[: len(rows[0])] for x in zip(*blocks, strict=True)]
 
         return run
 
@@ -133,6 +131,10 @@ class Engine:
         """As users get it."""
         return self.xp.asarray(x)
 
+    def on(self, device: Any) -> contextlib.AbstractContextManager[Any]:
+        """Within it, operations run on the `device`."""
+        return contextlib.nullcontext()
+
     def on_host(self) -> contextlib.AbstractContextManager[Any]:
         """Within it, new arrays are made in host memory."""
         return contextlib.nullcontext()
@@ -159,8 +161,10 @@ class Engine:
 class AllAtOnce(Engine):
     """For a model that takes any number of chains, and shares them among the cores by itself."""
 
-    def spread(self, fn: Update, block: Block, widths: Sequence[int], shared_like: Sequence[np.ndarray]) -> Spread:
-        return lambda state, noise, shared, device, threads: fn(state, noise, shared)
+    def spread(
+        self, fn: OfBlock, block: Block, widths: Sequence[int], new_widths: Sequence[int], shared_like: Sequence[Array]
+    ) -> Spread:
+        return lambda rows, shared, device, threads: fn(rows, shared)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

@@ -17,7 +17,7 @@ from tfp_nested_rhat._base.machine import one_blas_thread
 from tfp_nested_rhat._base.nests import Nest, flatten, map_structure, unflatten
 from tfp_nested_rhat._engines.blocks import Block, Traced
 from tfp_nested_rhat._engines.doors import noticing_the_other
-from tfp_nested_rhat._engines.engine import Engine, Spread, Update
+from tfp_nested_rhat._engines.engine import Engine, OfBlock, Spread
 from tfp_nested_rhat._jax import backend, jaxprs
 
 # A call from Python costs about as much as one narrow block of a cheap model, so it does the work of several.
@@ -95,34 +95,35 @@ class Jax(Engine):
     def repeat(self, count: Array, fn: Callable[[Nest, Nest], Nest], state: Nest, fixed: Nest) -> Nest:
         return jax.lax.fori_loop(0, count, lambda _, state: fn(state, fixed), state)
 
-    def spread(self, fn: Update, block: Block, widths: Sequence[int], shared_like: Sequence[np.ndarray]) -> Spread:
+    def spread(
+        self, fn: OfBlock, block: Block, widths: Sequence[int], new_widths: Sequence[int], shared_like: Sequence[Array]
+    ) -> Spread:
         """Every call has room for the same number of blocks, and is told how many are in use. So it compiles once.
 
         The matrices travel as one, since passing each costs as much as a cheap step.
         """
-        size, most, edges = block.size, max(_CHAINS_PER_CALL // max(block.size, 64), 1), np.cumsum(widths).tolist()
+        size, most = block.size, max(_CHAINS_PER_CALL // max(block.size, 64), 1)
+        cuts, edges = np.cumsum(widths[:-1], dtype=int).tolist(), np.cumsum(new_widths).tolist()
 
         # XLA's own threads only get in the way of those that run a block each.
         @functools.partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False} if self.on_cpu() else None)
         def of_blocks(count: Array, packed: Array, *shared: Array) -> Array:
             def of_block(i: Array, found: Array) -> Array:
-                *state, noise = jnp.split(jax.lax.dynamic_slice_in_dim(packed, i * size, size), edges, axis=1)
-                return jax.lax.dynamic_update_slice_in_dim(found, jnp.hstack(fn(state, noise, shared)), i * size, 0)
+                rows = jnp.split(jax.lax.dynamic_slice_in_dim(packed, i * size, size), cuts, axis=1)
+                return jax.lax.dynamic_update_slice_in_dim(found, jnp.hstack(fn(rows, shared)), i * size, 0)
 
             return jax.lax.fori_loop(0, count, of_block, jnp.zeros([len(packed), edges[-1]], packed.dtype))
 
-        def run(
-            state: Sequence[Array], noise: Array, shared: Sequence[Array], device: Any, threads: int
-        ) -> list[Array]:
-            total, on_host = len(noise), self.works_on_host(device)
+        def run(rows: Sequence[Array], shared: Sequence[Array], device: Any, threads: int) -> list[Array]:
+            total, on_host = len(rows[0]), self.works_on_host(device)
             xp, place = (np, np.asarray) if on_host else (jnp, functools.partial(self.place, device=device))
-            packed, threads = xp.hstack([place(x) for x in (*state, noise)]), threads if on_host else 1
+            packed, threads = xp.hstack([place(x) for x in rows]), threads if on_host else 1
             stride = size * min(most, math.ceil(total / size / threads))
 
             def call(start: int) -> Array:
                 stop, used = start + most * size, min(stride, total - start)
-                rows = packed[start:stop] if stop <= total else packed.take(np.arange(start, stop) % total, axis=0)
-                return xp.asarray(of_blocks(np.int32(math.ceil(used / size)), rows, *shared))[:used]
+                some = packed[start:stop] if stop <= total else packed.take(np.arange(start, stop) % total, axis=0)
+                return xp.asarray(of_blocks(np.int32(math.ceil(used / size)), some, *shared))[:used]
 
             starts = range(0, total, stride)
             found = self.in_threads(lambda i: list(map(call, starts[i::threads])), range(min(threads, len(starts))))
@@ -144,6 +145,9 @@ class Jax(Engine):
 
     def present(self, x: np.ndarray) -> Array:
         return np.asarray(x) if self._x64 else super().present(x)
+
+    def on(self, device: Any) -> contextlib.AbstractContextManager[Any]:
+        return super().on(device) if device is None else jax.default_device(device)
 
     def on_host(self) -> contextlib.AbstractContextManager[Any]:
         return jax.default_device("cpu")

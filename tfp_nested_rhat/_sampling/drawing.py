@@ -1,18 +1,22 @@
 """Drawing from the frozen kernel, and the verdict on the draws."""
 
+import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from tfp_nested_rhat._base.floats import working_dtype
 from tfp_nested_rhat._base.nests import flatten
-from tfp_nested_rhat._sampling import autocorrelation as forgetting
+from tfp_nested_rhat._results.history import Check
+from tfp_nested_rhat._sampling.autocorrelation import Comparison
+from tfp_nested_rhat._sampling.density.counter import OutOfGradientsError
 from tfp_nested_rhat._sampling.density.observer import column_slices, columns
-from tfp_nested_rhat._sampling.diagnostics.verdict import min_ess
-from tfp_nested_rhat._sampling.kernels import modes as regions
+from tfp_nested_rhat._sampling.diagnostics import checks, verdict
+from tfp_nested_rhat._sampling.kernels import modes
 from tfp_nested_rhat._sampling.run.setup import Setup
-from tfp_nested_rhat._sampling.run.state import Draws, Finished, Run
+from tfp_nested_rhat._sampling.run.state import DRAWING, FINISHED, Run
+from tfp_nested_rhat._sampling.streams import Stream
+from tfp_nested_rhat._sampling.warmup import parts
 from tfp_nested_rhat._statistic.moments import Moments, add_draw
 
 _MAX_DRAWS_PER_WINDOW = 50
@@ -22,37 +26,63 @@ _ESS_HEADROOM = 1.05
 _CLEAR_FAILURE = 50
 
 
-class Drawing(NamedTuple):
-    num_wanted: int
-    anchor: forgetting.Anchor | None = None
+def wanting(run: Run, num_wanted: int) -> Run:
+    return run.at(DRAWING, run.reference)._replace(draws=run.draws._replace(num_wanted=num_wanted))
 
 
-def draw(setup: Setup, run: Run, phase: Drawing) -> Run:
-    if run.draws.num_taken < phase.num_wanted:
-        return _collect(setup, run, min(phase.num_wanted - run.draws.num_taken, _MAX_DRAWS_PER_WINDOW))
-    run = setup.judge.note_bad_gradient(setup.judge.check_draws(run))
-    if phase.anchor is not None:
-        run = confirm_fixed_warmup(setup, run, phase.anchor)
-    if (wanted := _wanted_for_ess(setup, run)) > run.draws.num_taken:
-        return run._replace(phase=Drawing(wanted))
-    return setup.judge.note_thin_necks(setup.judge.note_thin_tails(run))._replace(phase=Finished())
+def advance(setup: Setup, run: Run) -> Run:
+    """By one window."""
+    if (missing := run.draws.num_wanted - run.draws.num_taken) > 0:
+        return _collect(setup, run, min(missing, _MAX_DRAWS_PER_WINDOW))
+    check, comparison = checks.of_draws(setup, run, verdict.diagnose(setup, run)), None
+    if run.reference:
+        run = confirm_fixed_length(run, comparison := run.reference.compare(run.ensemble.state))
+    run = checks.record(setup, run._replace(draws=run.draws._replace(passed=check.passed)), check, comparison)
+    # The gradient in the results of a user's kernel has had its NaNs replaced.
+    state = run.ensemble.state
+    gradient = setup.density(state.position)[1] if setup.user_kernel and setup.uses_gradient else state.gradient
+    run = checks.note_bad_gradient(setup, run, gradient)
+    if (wanted := _wanted_for_ess(setup, run, check)) > run.draws.num_taken:
+        return wanting(run, wanted)
+    if run.findings.confirmed and check.passed:
+        try:
+            run = verdict.audit(setup, run)
+        except OutOfGradientsError:
+            run = run.noting(confirmed=False, out_of_gradients=True)
+    return run.at(FINISHED)
+
+
+def confirm_fixed_length(run: Run, comparison: Comparison) -> Run:
+    """Such a warmup is judged by the `comparison` with its midpoint."""
+    # Chains that branched late count as separate draws only once they have forgotten it.
+    are_apart = comparison.forgotten or not run.ensemble.modes
+    return run._replace(reference=None).noting(confirmed=are_apart and not comparison.drifted)
 
 
 def _collect(setup: Setup, run: Run, count: int) -> Run:
     """Draws that are kept need no moments, which are three times the size of one."""
-    ensemble, kept, counts, keeps = run.ensemble, [], np.array(run.draws.counts or 0), run.settings.keep_draws
-    moments, learned = (tuple(map(np.copy, x)) for x in (() if keeps else run.draws.moments, run.draws.learned))
-    for taken in range(run.draws.num_taken, run.draws.num_taken + count):
-        ensemble = setup.kernel.advance(ensemble, 1, adapt=False)
+    ensemble, draws, keeps, driver = run.ensemble, run.draws, run.settings.keep_draws, parts.whole_kernel(setup)
+    moments, learned = (tuple(map(np.copy, x)) for x in (() if keeps else draws.moments, draws.learned))
+    kept, counts = [], np.array(draws.counts or 0)
+    for taken in range(draws.num_taken, draws.num_taken + count):
+        ensemble = driver.advance(ensemble, 1, (), setup.density)
+        seed = Stream.COMPUTED_QUANTITIES.seed(ensemble.seed, ensemble.num_steps)
+        observe = functools.partial(setup.observe, ensemble.state, ensemble.stats, run.reparameterization, seed)
         if keeps:
-            kept.append(flatten(setup.observe(ensemble.chains, ensemble.random(4))))
+            kept.append(flatten(observe()))
         else:
-            moments = _add(moments, taken, columns(setup.observe(ensemble.chains, ensemble.random(4))))
-        if run.scales:
-            learned = _add(learned, taken, ensemble.chains.position)
-        counts = counts + regions.counts(ensemble.regions, ensemble.chains.position)
-    blocks = (*run.draws.blocks, tuple(map(np.stack, zip(*kept, strict=True)))) if kept else ()
-    draws = Draws(run.draws.num_taken + count, moments, blocks, tuple(counts.tolist()), learned)
+            moments = _add(moments, taken, columns(observe()))
+        if run.reparameterization:
+            learned = _add(learned, taken, ensemble.state.position)
+        counts = counts + modes.counts(ensemble.modes, ensemble.state.position)
+    draws = draws._replace(
+        num_taken=draws.num_taken + count,
+        moments=moments,
+        blocks=(*draws.blocks, tuple(map(np.stack, zip(*kept, strict=True)))) if kept else (),
+        counts=tuple(counts.tolist()),
+        learned=learned,
+        cost=draws.cost.plus(setup.density.counter.spent.minus(run.gradients)),
+    )
     return run._replace(ensemble=ensemble, draws=draws, num_draw_steps=run.num_draw_steps + count)
 
 
@@ -68,19 +98,11 @@ def _add(moments: tuple[np.ndarray, ...], count: int, values: np.ndarray) -> tup
     return moments
 
 
-def confirm_fixed_warmup(setup: Setup, run: Run, anchor: forgetting.Anchor) -> Run:
-    comparison = forgetting.compare(anchor, anchor.standardize(run.ensemble.chains))
-    # Chains that branched late count as separate draws only once they have forgotten it.
-    apart = comparison.forgotten or not run.ensemble.regions
-    confirmed = apart and not comparison.drifted
-    return setup.judge.note_comparison(run, comparison).noting(confirmed=confirmed)
-
-
-def _wanted_for_ess(setup: Setup, run: Run) -> int:
-    settings, check = run.settings, run.history[-1]
+def _wanted_for_ess(setup: Setup, run: Run, check: Check) -> int:
+    settings = run.settings
     failed = not check.passed and (check.num_stuck_chains or not check.p_value > settings.alpha / _CLEAR_FAILURE)
     if not settings.target_ess or not run.findings.confirmed or (failed and settings.testable):
         return 0
-    shortfall = settings.target_ess / min_ess(setup.judge.diagnose(run))
+    shortfall = settings.target_ess / verdict.min_ess(verdict.diagnose(setup, run))
     wanted = math.ceil(run.draws.num_taken * min(shortfall * _ESS_HEADROOM, 10)) if shortfall > 1 else 0
     return min(wanted, setup.max_draws)

@@ -5,8 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 
-from tfp_nested_rhat._sampling.drawing import Drawing
-from tfp_nested_rhat._sampling.run.state import Run
+from tfp_nested_rhat._sampling.run.state import DRAWING, Run
 
 
 @contextlib.contextmanager
@@ -35,9 +34,8 @@ def _in_notebook() -> bool:
 def _describe(run: Run) -> str:
     if run.is_finished:
         return "done"
-    if isinstance(run.phase, Drawing):
-        return f"drawing: {run.draws.num_taken:,} of {run.phase.num_wanted:,}"
+    if run.stage == DRAWING:
+        return f"drawing: {run.draws.num_taken:,} of {run.draws.num_wanted:,}"
     if not run.history:
         return "compiling"
-    check, doing = run.history[-1], type(run.phase).__name__.lower()
-    return f"warmup: {len(run.ensemble.chains.position):,} chains are {doing}, largest R-hat {check.max_rhat:.3f}"
+    return f"{run.stage}: {run.ensemble.state.num_chains:,} chains, largest R-hat {run.history[-1].max_rhat:.3f}"

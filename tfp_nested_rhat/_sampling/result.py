@@ -11,16 +11,16 @@ from tfp_nested_rhat._models.named import Named
 from tfp_nested_rhat._results.observations import Observations
 from tfp_nested_rhat._results.result import Result
 from tfp_nested_rhat._results.shapes import cut_circles, missing_moments
-from tfp_nested_rhat._sampling.density.counter import Meter
-from tfp_nested_rhat._sampling.density.fingerprint import Origin
+from tfp_nested_rhat._sampling.density.density import Density
+from tfp_nested_rhat._sampling.density.fingerprint import Fingerprint
 from tfp_nested_rhat._sampling.density.observer import columns
 from tfp_nested_rhat._sampling.density.target import Target
-from tfp_nested_rhat._sampling.diagnostics import modes as census
-from tfp_nested_rhat._sampling.diagnostics import rounding
+from tfp_nested_rhat._sampling.diagnostics import modes, rounding
 from tfp_nested_rhat._sampling.diagnostics.causes import likely_cause
-from tfp_nested_rhat._sampling.diagnostics.verdict import min_ess
+from tfp_nested_rhat._sampling.diagnostics.verdict import conclude, min_ess
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
+from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.transforms.reparameterization import Local
 from tfp_nested_rhat._verdict import report
 from tfp_nested_rhat._verdict.status import Status
@@ -30,7 +30,8 @@ _MAX_ROUNDING = 0.1
 
 
 def make_result(run: Run, setup: Setup, data: Mapping[str, Any] | None) -> Result:
-    diagnosis, ensemble = setup.judge.conclude(run), run.ensemble
+    setup = setup.for_window(run)
+    diagnosis, ensemble = conclude(setup, run), run.ensemble
     cause = "" if diagnosis else likely_cause(run, setup, Status(int(diagnosis.reason)))
     model, engine = setup.target.model, setup.target.engine
     draws: Any = (None, None, None)
@@ -39,8 +40,9 @@ def make_result(run: Run, setup: Setup, data: Mapping[str, Any] | None) -> Resul
             flat = tuple(np.concatenate(x) if len(x) > 1 else x[0] for x in zip(*run.draws.blocks, strict=True))
         else:
             # A run that was interrupted during warmup has only the positions of its chains.
-            chains = run.chains.take(run.settings.branching(len(run.chains.position)))
-            flat = tuple(x[None] for x in flatten(setup.observe(chains)))
+            index = run.settings.branching(run.state.num_chains)
+            present = setup.observe(run.state.take(index), ensemble.stats.take(index), run.reparameterization)
+            flat = tuple(x[None] for x in flatten(present))
         for x in flat:
             # The run shares them, and may be resumed. Only NumPy would let a user change them.
             x.flags.writeable = False
@@ -56,12 +58,12 @@ def make_result(run: Run, setup: Setup, data: Mapping[str, Any] | None) -> Resul
         diagnosis=map_structure(engine.present, diagnosis),
         history=run.history,
         num_warmup_steps=run.num_warmup_steps,
-        num_gradient_evals=ensemble.num_gradient_evals,
+        num_gradient_evals=run.gradients.in_sequence,
         num_divergences=ensemble.num_divergences if run.draws.num_taken else 0,
-        num_stuck_chains=run.history[-1].num_stuck_chains if run.history else 0,
-        total_gradient_evals=ensemble.total_gradient_evals,
-        moved_superchains=census.moved_superchains(run),
-        mode_weights=census.mode_weights(run) if diagnosis or ensemble.regions else (),
+        num_stuck_chains=ensemble.num_stuck() if ensemble.num_steps else 0,
+        total_gradient_evals=run.gradients.in_total,
+        moved_superchains=modes.moved_superchains(run),
+        mode_weights=modes.mode_weights(run) if diagnosis or ensemble.modes else (),
         _remarks=tuple(_remarks(run, setup)) if diagnosis else (),
         _scales=tuple(dict.fromkeys(_scale_names(run, setup))),
         _run=run,
@@ -76,16 +78,16 @@ def make_result(run: Run, setup: Setup, data: Mapping[str, Any] | None) -> Resul
 
 
 def _scale_names(run: Run, setup: Setup) -> Iterator[str]:
-    """The elements of a variable that has one for each leaf are named as one."""
-    for layer in run.scales:
-        yield from ((setup.target.owners if isinstance(layer, Local) else setup.target.names)[i] for i in layer.roots)
+    """The elements of a variable that has one for each effect are named as one."""
+    for layer in run.reparameterization:
+        yield from ((setup.target.owners if isinstance(layer, Local) else setup.target.names)[i] for i in layer.scales)
 
 
 def _remarks(run: Run, setup: Setup) -> Iterator[str]:
     """Where right draws may still give a misleading mean."""
-    last = setup.observe.pack([x[-1] for x in run.draws.blocks[-1]]) if run.draws.blocks else setup.observe(run.chains)
-    draws, names = columns(last), setup.judge.names
-    yield from [cut] if (cut := cut_circles(draws, names)) else census.remarks(run)
+    last = setup.observe.pack([x[-1] for x in run.draws.blocks[-1]]) if run.draws.blocks else setup.present_draw(run)
+    draws, names = columns(last), setup.observe.names
+    yield from [cut] if (cut := cut_circles(draws, names)) else modes.remarks(run)
     yield from missing_moments(draws, names)
 
 
@@ -102,7 +104,9 @@ def _of_draws(run: Run, setup: Setup, groups: list[str], draws: Nest) -> dict[st
                 f"`{groups[0]}=True` needs the model as it was sampled, but {change}. Call `to_arviz` before you give "
                 "it new data."
             )
-        found = {group: getattr(old.model, group)(draws, run.ensemble.seed) for group in groups}
+        found = {
+            group: getattr(old.model, group)(draws, Stream[group.upper()].seed(run.ensemble.seed)) for group in groups
+        }
     if empty := [group for group in groups if not found[group]]:
         raise ValueError(f"`{empty[0]}=True` needs an observed variable, and the model has none. Pass a name instead.")
     return found
@@ -111,7 +115,7 @@ def _of_draws(run: Run, setup: Setup, groups: list[str], draws: Nest) -> dict[st
 def _change_since(run: Run, old: Target) -> str | None:
     """The run's own graph holds the data as they were, and would not show that a notebook has changed them since."""
     traced_anew = Target(old.model, old.state_like, old.first_size, old.first_size)
-    return Origin.measure(Meter(traced_anew), run.origin.points).change_from(run.origin)
+    return Fingerprint.measure(Density(traced_anew), run.fingerprint.points).change_from(run.fingerprint)
 
 
 def concerns(result: Result) -> Iterator[str]:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from tfp_nested_rhat._results.result import ConvergenceWarning, Result
 from tfp_nested_rhat._sampling import schedule
 from tfp_nested_rhat._sampling.checkpoint.checkpoints import Checkpoints, open_checkpoints
 from tfp_nested_rhat._sampling.density.target import Target
+from tfp_nested_rhat._sampling.mechanisms import Mechanism, all_but
 from tfp_nested_rhat._sampling.progress import progress_bar
 from tfp_nested_rhat._sampling.result import concerns, make_result
 from tfp_nested_rhat._sampling.run.settings import Settings
@@ -92,6 +93,7 @@ class Sampler:
         worker_timeout: float = WORKER_TIMEOUT,
         checkpoint_dir: str | os.PathLike[str] | None = None,
         checkpoint_interval: float = 5.0,
+        _without: Iterable[str] = (),
     ) -> None:
         if kernel is not None and not callable(kernel):
             raise ValueError(
@@ -111,6 +113,7 @@ class Sampler:
             alpha=alpha,
             reparameterize=reparameterize,
         )
+        self._mechanisms = all_but(_without)
         self._replicas = read_strategy(strategy, worker_timeout)
         self._settings.check_shared_by(self._replicas.count)
         self._given = model, bijector, self._framework, jit_compile
@@ -160,7 +163,7 @@ class Sampler:
                 run = schedule.reopen(setup := self._set_up(model, resume._state_like), resume._run)
             if checkpoints:
                 run = checkpoints.restore(run, setup, start_points is not None or resume is not None)
-            result = make_result(*self._finish(setup, run, checkpoints, callback or self._callback), data)
+            result = make_result(self._finish(setup, run, checkpoints, callback or self._callback), setup, data)
         for loss in setup.target.model.losses(by_name(result.diagnosis.mean)):
             warnings.warn(loss, stacklevel=2)
         for concern in concerns(result):
@@ -194,12 +197,11 @@ class Sampler:
         setup = self._set_up(model, start_points)
         return setup, schedule.start(setup, start_points, seed)
 
-    def _finish(self, setup: Setup, run: Run, checkpoints: Checkpoints | None, callback: Any) -> tuple[Run, Setup]:
+    def _finish(self, setup: Setup, run: Run, checkpoints: Checkpoints | None, callback: Any) -> Run:
         with progress_bar(self._progress) as show:
             try:
                 show(run)
                 while not run.is_finished:
-                    setup = setup.under(run.scales)
                     num_checks, run = len(run.history), schedule.advance(setup, run)
                     show(run)
                     if checkpoints:
@@ -212,7 +214,7 @@ class Sampler:
                 if self._replicas.has_other_workers:
                     # They are not at the exchange that would gather a result.
                     raise
-        return run, setup.under(run.scales)
+        return run
 
     def _set_up(self, model: Model, state: Nest) -> Setup:
         """Traces the model once for each structure of its state and its data."""
@@ -220,11 +222,13 @@ class Sampler:
         key = repr(map_structure(lambda x: f"{x.shape} {x.dtype}", structures))
         if key not in self._targets or self._targets[key].model.compiled_for != model.compiled_for:
             self._targets[key] = self._trace(model, state)
-        return Setup(self._targets[key].of(model), self._settings, self._replicas, self._kernel, self._derived_fn)
+        target = self._targets[key].of(model)
+        return Setup(target, self._settings, self._replicas, self._kernel, self._derived_fn, self._mechanisms)
 
     def _trace(self, model: Model, state: Nest) -> Target:
         count, whole = self._replicas.count, self._settings.num_chains
-        first_size = (whole if self._kernel else self._settings.num_pilots(count)) // count
+        has_pilots = not self._kernel and Mechanism.PILOTS in self._mechanisms
+        first_size = (self._settings.num_pilots(count) if has_pilots else whole) // count
         # TFP's kernels take all their chains at once.
         target = Target(
             model, state, first_size, whole // count, narrow=not self._kernel or model.engine.name != "tensorflow"

@@ -14,7 +14,7 @@ from tfp_nested_rhat._base.machine import SharedSwitch, one_blas_thread
 from tfp_nested_rhat._base.nests import Nest, flatten, unflatten
 from tfp_nested_rhat._engines.blocks import Block, Traced
 from tfp_nested_rhat._engines.doors import noticing_the_other
-from tfp_nested_rhat._engines.engine import Engine, Spread, Update
+from tfp_nested_rhat._engines.engine import Engine, OfBlock, Spread
 from tfp_nested_rhat._tensorflow import backend, costs, internals
 from tfp_nested_rhat._tensorflow.graphs import traced
 from tfp_nested_rhat._tensorflow.programs import Program, concrete, on, on_cpu, require_eager_threads
@@ -83,30 +83,31 @@ class TensorFlow(Engine):
 
         return tf.while_loop(lambda i, *_: i < count, turn, (0, state, fixed))[1]
 
-    def spread(self, fn: Update, block: Block, widths: Sequence[int], shared_like: Sequence[np.ndarray]) -> Spread:
-        """A new state leaves the loop as one matrix, since each costs as much there as a cheap step."""
-        all_widths = [*widths, widths[0]]
+    def spread(
+        self, fn: OfBlock, block: Block, widths: Sequence[int], new_widths: Sequence[int], shared_like: Sequence[Array]
+    ) -> Spread:
+        """The results leave the loop as one matrix, since each costs as much there as a cheap step."""
 
         def like(num_rows: int | None) -> list[Any]:
-            return [*(tf.TensorSpec([num_rows, width], block.dtype) for width in all_widths), *shared_like]
+            return [*(tf.TensorSpec([num_rows, width], block.dtype) for width in widths), *shared_like]
 
         def of_block(*arrays: tf.Tensor) -> tf.Tensor:
-            return tf.concat(fn(arrays[: len(widths)], arrays[len(widths)], arrays[len(all_widths) :]), axis=1)
+            return tf.concat(fn(arrays[: len(widths)], arrays[len(widths) :]), axis=1)
 
         def build(jit_compile: bool) -> Any:
             one = concrete(of_block, *like(block.size), jit_compile=jit_compile)
 
             def of_all(*arrays: tf.Tensor) -> list[tf.Tensor]:
-                rows, shared = arrays[: len(all_widths)], arrays[len(all_widths) :]
+                rows, shared = arrays[: len(widths)], arrays[len(widths) :]
                 found = map_blocks(
                     lambda *x: one(*x, *shared), rows, block.size, block.num_threads if self._on_cpu else 1
                 )
-                return tf.split(found, widths, axis=1)
+                return tf.split(found, new_widths, axis=1)
 
             return concrete(of_all, *like(None))
 
-        program = Program(build, block.traced.costs.is_compiled)
-        return lambda state, noise, shared, device, threads: program(*state, noise, *shared, device=device)
+        program = Program(build, block.traced.costs.is_compiled, block)
+        return lambda rows, shared, device, threads: program(*rows, *shared, device=device)
 
     def on_cpu(self) -> bool:
         return self._on_cpu
@@ -122,6 +123,9 @@ class TensorFlow(Engine):
             return super().normal(random, shape, dtype, device)
         with on(device):
             return tf.random.stateless_normal(shape, random.integers(2**31, size=2), dtype=dtype, alg="philox")
+
+    def on(self, device: Any) -> contextlib.AbstractContextManager[Any]:
+        return on(device)
 
     def on_host(self) -> contextlib.AbstractContextManager[Any]:
         return tf.device("CPU:0")

@@ -54,6 +54,7 @@ class TfpKernel:
         self.window = Program(
             lambda jit_compile: concrete(self._window, *like, jit_compile=jit_compile),
             self._is_native and block.traced.costs.is_compiled,
+            block,
         ).on_host
 
     def _bootstrap(self, position: tf.Tensor, *data: tf.Tensor) -> list[tf.Tensor]:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import re
 import warnings
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,9 @@ import tensorflow as tf
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.forks import require_threads
 from tfp_nested_rhat._tensorflow.internals import in_own_session
+
+# The models that XLA has failed on.
+_uncompiled: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def on_cpu() -> bool:
@@ -30,9 +34,13 @@ def concrete(fn: Callable[..., Any], *like: Any, jit_compile: bool = False) -> A
 
 
 class Program:
-    """Runs the concrete function `build(jit_compile)`, or the plain graph if its first call fails in XLA."""
+    """Runs the concrete function `build(jit_compile)`, or the plain graph if its first call fails in XLA.
 
-    def __init__(self, build: Callable[[bool], Any], jit_compile: bool) -> None:
+    Of the programs that hold the same `model`, only the first warns of that.
+    """
+
+    def __init__(self, build: Callable[[bool], Any], jit_compile: bool, model: Any = None) -> None:
+        self._model = build if model is None else model
         self._build, self._function, self._may_fall_back = build, build(jit_compile), jit_compile
 
     def __call__(self, *arrays: Array, device: str | None = None) -> list[Array]:
@@ -47,13 +55,15 @@ class Program:
             if not self._may_fall_back:
                 raise
             # If this fails too, then XLA was not at fault, and its error is the one to show.
-            plain = Program(self._build, jit_compile=False)
+            plain = Program(self._build, False, self._model)
             found, self.__dict__ = plain(*arrays, device=device), plain.__dict__
-            warnings.warn(
-                "XLA could not compile the model, so it runs without, and more slowly. Pass `jit_compile=False` to "
-                f"skip the attempt. XLA said: {_cause(error)}",
-                stacklevel=2,
-            )
+            if self._model not in _uncompiled:
+                _uncompiled.add(self._model)
+                warnings.warn(
+                    "XLA could not compile the model, so it runs without, and more slowly. Pass `jit_compile=False` "
+                    f"to skip the attempt. XLA said: {_cause(error)}",
+                    stacklevel=2,
+                )
         self._may_fall_back = False
         return found
 

@@ -13,8 +13,7 @@ from helpers import normal_log_prob, sampler_on, standard_normal, wide_starts
 from released.v1 import write as v1
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._sampling.checkpoint import checkpoints as schedule
-from tfp_nested_rhat._sampling.checkpoint import formats
+from tfp_nested_rhat._sampling.checkpoint import checkpoints, formats
 from tfp_nested_rhat._sampling.checkpoint.folder import Folder
 
 OPTIONS = {"num_superchains": 8, "num_subchains": 4, "num_results": 60, "checkpoint_interval": 0}
@@ -59,14 +58,14 @@ def test_a_finished_run_is_returned_even_without_its_seed(finished):
 def test_resuming_from_every_window_gives_the_same_draws(engine, tmp_path, monkeypatch):
     sampler = sampler_on(engine, standard_normal, **OPTIONS)
     result = sampler.run(wide_starts(), seed=1)
-    save, numbers = schedule.Checkpoints.save, []
+    save, numbers = checkpoints.Checkpoints.save, []
 
     def save_and_die(self, run):
         save(self, run)
         numbers.append(run.num_windows)
         raise SystemExit
 
-    monkeypatch.setattr(schedule.Checkpoints, "save", save_and_die)
+    monkeypatch.setattr(checkpoints.Checkpoints, "save", save_and_die)
     for _ in range(100):
         with contextlib.suppress(SystemExit):
             again = sampler.run(wide_starts(), seed=1, checkpoint_dir=tmp_path)
@@ -148,7 +147,7 @@ def test_a_resumed_leg_goes_on_from_its_own_folder(finished, tmp_path):
 def test_a_worker_without_checkpoints_stops_the_others_from_starting_again(finished):
     replicas = types.SimpleNamespace(share=lambda x: np.array([x, False if isinstance(x, bool) else -1]))
     with pytest.raises(ValueError, match="whole on every worker"):
-        schedule.Checkpoints(Folder(finished[1]), 0, replicas)
+        checkpoints.Checkpoints(Folder(finished[1]), 0, replicas)
 
 
 def test_a_url_is_not_taken_for_a_local_folder(finished):

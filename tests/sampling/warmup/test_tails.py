@@ -11,7 +11,7 @@ from scipy import stats
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._results.shapes import missing_moments
-from tfp_nested_rhat._sampling.kernels import tails
+from tfp_nested_rhat._sampling.kernels import rays
 
 LEVELS = np.array([0.01, 0.05, 0.95, 0.99])
 # Degrees of freedom, and the share and scale of a wide part. A t with 1e6 degrees of freedom is a normal.
@@ -65,7 +65,7 @@ def test_moves_along_lines_keep_a_heavy_tailed_law_and_fill_it():
     """The lines are not orthogonal, so a move along one changes the chance of picking the others."""
     rng, law, directions = np.random.default_rng(0), stats.t(1.5), np.array([[1, 0], [0, 1], [0.6, 0.8]])
     z = rng.normal(size=(40_000, 2))
-    lines = tails.Lines(directions, np.array([tails.Ray.heavy(x[:, None], z).log_probs for x in directions]))
+    lines = rays.Lines(directions, np.array([rays.Ray.heavy(x[:, None], z).log_probs for x in directions]))
     for _ in range(60):
         change, log_ratio = lines.redraw(z, rng)
         log_ratio += np.sum(law.logpdf(z + change) - law.logpdf(z), axis=1)
@@ -119,4 +119,4 @@ def test_a_gaussian_in_many_dimensions_is_not_taken_for_heavy_tails():
     for seed in range(3):
         result = sampler.run(np.random.default_rng(seed).normal(2, 10, (16, 100)), seed=seed)
         assert result.converged
-        assert result._run.ensemble.tuning[0].tails is None
+        assert result._run.ensemble.modes[0].tails is None

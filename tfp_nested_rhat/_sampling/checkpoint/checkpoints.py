@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tfp_nested_rhat._engines.replicas import Replicas
-from tfp_nested_rhat._sampling.checkpoint import schema as mapping
+from tfp_nested_rhat._sampling.checkpoint import migration, schema
 from tfp_nested_rhat._sampling.checkpoint.folder import Folder
 from tfp_nested_rhat._sampling.checkpoint.formats import Saved
 from tfp_nested_rhat._sampling.checkpoint.migration import Stored
@@ -35,7 +35,7 @@ class Checkpoints:
 
     @property
     def layout(self) -> dict[str, str] | None:
-        return None if self._saved is None else mapping.layout(self._saved)
+        return None if self._saved is None else migration.layout(self._saved)
 
     def restore(self, fresh: Run, setup: Setup, starts_given: bool) -> Run:
         """The saved run if there is one and it is further on, after making sure that `fresh` is the same run."""
@@ -43,7 +43,13 @@ class Checkpoints:
         if saved is None:
             return fresh
         difference = self._other_options(saved, fresh)
-        stored = None if difference else Stored(saved, setup)
+        try:
+            stored = None if difference else Stored(saved, setup)
+        except schema.UnreadableError as error:
+            raise ValueError(
+                f"`checkpoint_dir` {str(self._folder.path)!r} is from a later release: {error}. Nothing was "
+                "overwritten. Upgrade the package, or use another folder."
+            ) from None
         if stored is None or (difference := stored.difference or _other_starts(stored, fresh, starts_given)):
             raise ValueError(
                 f"`checkpoint_dir` {str(self._folder.path)!r} holds another run: {difference}. Nothing was "
@@ -52,7 +58,7 @@ class Checkpoints:
         if saved.header["num_windows"] <= fresh.num_windows:
             return fresh
         self._last_number = saved.header["num_windows"]
-        return stored.to_run(fresh.origin)
+        return stored.to_run(fresh.fingerprint)
 
     def _other_options(self, saved: Saved, fresh: Run) -> str | None:
         ours = {"num_replicas": self._replicas.count, "seed": fresh.ensemble.seed.tolist()}
@@ -73,7 +79,7 @@ class Checkpoints:
         if run.num_windows == self._last_number:
             return
         start = time.monotonic()
-        self._folder.write(run.num_windows, mapping.from_run(run, self._replicas.count))
+        self._folder.write(run.num_windows, schema.from_run(run, self._replicas.count))
         now = time.monotonic()
         self._last_number = run.num_windows
         self._due = now + (self._interval and max(self._interval, _WAIT_PER_COST * (now - start)))
@@ -102,7 +108,7 @@ def _other_starts(stored: Stored, fresh: Run, starts_given: bool) -> str | None:
     if not starts_given:
         # Another release may draw other default starts from the same seed.
         return None
-    old, new = stored.start_points(), fresh.origin.points
+    old, new = stored.start_points(), fresh.fingerprint.points
     return None if old.shape == new.shape and np.allclose(old, new, 1e-5, 1e-5) else "its `start_points` differ"
 
 

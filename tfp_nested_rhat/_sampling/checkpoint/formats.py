@@ -15,7 +15,7 @@ import numpy as np
 
 from tfp_nested_rhat._tfp.substrates import load
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HEADER = "header.json"
 
 

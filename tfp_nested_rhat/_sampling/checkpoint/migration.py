@@ -6,55 +6,64 @@ import numpy as np
 
 from tfp_nested_rhat._base.nests import Nest, map_structure
 from tfp_nested_rhat._models.tfp.reach import NUM_DRAWS
-from tfp_nested_rhat._sampling import schedule
-from tfp_nested_rhat._sampling.chains import Chains, Ensemble
-from tfp_nested_rhat._sampling.checkpoint import schema as mapping
-from tfp_nested_rhat._sampling.checkpoint import version_1, version_2
-from tfp_nested_rhat._sampling.checkpoint.formats import FORMAT_VERSION, Saved
-from tfp_nested_rhat._sampling.density.counter import Meter
-from tfp_nested_rhat._sampling.density.fingerprint import Origin
+from tfp_nested_rhat._sampling import drawing, schedule
+from tfp_nested_rhat._sampling.checkpoint import schema, version_1, versions_2_and_3
+from tfp_nested_rhat._sampling.checkpoint.formats import Saved
+from tfp_nested_rhat._sampling.density.fingerprint import Fingerprint
 from tfp_nested_rhat._sampling.density.target import Target
-from tfp_nested_rhat._sampling.drawing import Drawing, confirm_fixed_warmup
-from tfp_nested_rhat._sampling.drivers.custom import CustomKernel
+from tfp_nested_rhat._sampling.diagnostics.checks import note_drift
+from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
+from tfp_nested_rhat._sampling.initialize import placing
+from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.setup import Setup
-from tfp_nested_rhat._sampling.run.state import Finished, Run
+from tfp_nested_rhat._sampling.run.state import DRAWING, FINISHED, STAGES, Run
+from tfp_nested_rhat._sampling.warmup import parts
 
 # Enough for the default kernel to fit its metric to chains that are already draws.
 _STEPS_TO_RETUNE = 20
+# Earlier ones may be in other coordinates.
+_FIRST_IN_TODAYS_COORDINATES = 3
+
+
+def layout(saved: Saved) -> dict[str, str]:
+    """It is empty for version 1."""
+    version = saved.header["format_version"]
+    return saved.header["layout"] if version > 3 else versions_2_and_3.layout(saved) if version > 1 else {}
 
 
 class Stored:
     def __init__(self, saved: Saved, setup: Setup) -> None:
         self._saved, self._setup, self.version = saved, setup, saved.header["format_version"]
         if self.version == 1:
-            layout, self._origins = version_1.layout(saved), list(version_1.origins(saved))
+            own, self._fingerprints = version_1.layout(saved), list(version_1.fingerprints(saved))
         else:
-            layout, self._origins = (run := self._as_saved(setup.target)).layout, [run.origin]
+            own, self._fingerprints = layout(saved), [self._fingerprint()]
         self._old = new = setup.target
-        self.difference = self._difference(layout)
+        self.difference = self._difference(own)
         """What shows that it is of another model or kernel, if anything does."""
-        if self.difference and self.version < FORMAT_VERSION:
+        if self.difference and self.version < _FIRST_IN_TODAYS_COORDINATES:
             self._old = Target(new.model.as_of_version(self.version), new.state_like, new.first_size, new.first_size)
-            self.difference = self._difference(layout)
+            self.difference = self._difference(own)
 
     def start_points(self) -> np.ndarray:
-        return self._carry(self._origins[0].points)
+        return self._carry(self._fingerprints[0].points)
 
-    def to_run(self, origin: Origin) -> Run:
-        """With the `origin` of a fresh run, unless its own still holds."""
-        run, setup = self._as_saved(self._old), self._setup
+    def to_run(self, fingerprint: Fingerprint) -> Run:
+        """With the `fingerprint` of a fresh run, unless its own still holds."""
+        run, setup = self._as_saved(), self._setup
         if self._old is setup.target:
-            return run._replace(origin=origin) if self.version == 1 else run
-        if isinstance(run.phase, Drawing) and run.phase.anchor:
-            run = confirm_fixed_warmup(setup, run, run.phase.anchor)._replace(phase=Drawing(run.phase.num_wanted))
-        has_draws = isinstance(run.phase, Drawing | Finished)
-        chains = run.chains.take(run.settings.branching(len(run.chains.position)))
-        ensemble = self._placed(run.ensemble, chains)
-        run = run._replace(origin=origin, ensemble=ensemble, survey=None)
-        later, is_custom = ensemble, isinstance(setup.kernel, CustomKernel)
-        if has_draws and not is_custom:
-            later = setup.kernel.advance(ensemble._replace(num_steps=0), _STEPS_TO_RETUNE, adapt=True)
-        if self._was_wrong(chains.position, later.chains.position):
+            return run._replace(fingerprint=fingerprint) if self.version == 1 else run
+        if run.stage == DRAWING and run.reference:
+            comparison = run.reference.compare(run.ensemble.state)
+            run = drawing.confirm_fixed_length(note_drift(setup, run, comparison), comparison)
+        has_draws = run.stage in (DRAWING, FINISHED)
+        old = placing.copied(run.ensemble, run.settings.branching(run.ensemble.state.num_chains))
+        later = ensemble = self._placed(old)
+        run = run._replace(fingerprint=fingerprint, ensemble=ensemble)
+        if has_draws and not setup.user_kernel:
+            retuning = _STEPS_TO_RETUNE, parts.shared_adaptations(setup), setup.density
+            later = parts.pilot_kernel(setup).advance(ensemble._replace(num_steps=0), *retuning)
+        if self._was_wrong(old.state.position, later.state.position):
             warnings.warn(
                 "The checkpoint is from a release whose transform or density of this model gave wrong draws, as for a "
                 "Wishart or an LKJ prior. The run warms up again from them. The old checkpoint is left in place.",
@@ -62,16 +71,21 @@ class Stored:
             )
         elif has_draws:
             return run._replace(ensemble=ensemble._replace(tuning=later.tuning))
-        return schedule.again(setup, run.with_new_budget().noting(unsettled=not is_custom))
+        return schedule.from_the_first_stage(setup, budget.renewed(run))
 
-    def _as_saved(self, target: Target) -> Run:
+    def _fingerprint(self) -> Fingerprint:
+        return schema.to_run(self._saved).fingerprint if self.version > 3 else versions_2_and_3.fingerprint(self._saved)
+
+    def _as_saved(self) -> Run:
         if self.version == 1:
-            return version_1.to_run(self._saved, self._origins[0], self._setup, target)
-        return version_2.to_run(self._saved, self._setup) if self.version == 2 else mapping.to_run(self._saved)
+            return version_1.to_run(self._saved, self._fingerprints[0], self._setup, self._old)
+        if self.version <= 3:
+            return versions_2_and_3.to_run(self._saved, self._setup)
+        run = schema.to_run(self._saved)
+        return run if run.stage in STAGES else schedule.from_the_first_stage(self._setup, run)
 
     def _difference(self, layout: dict[str, str]) -> str | None:
-        evaluate = self._setup.kernel.meter() if self._old is self._setup.target else Meter(self._old)
-        return next(filter(None, (self._setup.difference(layout, x, evaluate) for x in self._origins)), None)
+        return next(filter(None, (self._setup.difference(layout, x, self._old) for x in self._fingerprints)), None)
 
     def _state(self, target: Target, position: np.ndarray) -> Nest:
         # A copy, since a bijector answers from its cache for the very arrays that it made.
@@ -82,15 +96,16 @@ class Stored:
         new = self._setup.target
         return position if self._old is new else np.asarray(new.unconstrain(self._state(self._old, position)))
 
-    def _placed(self, ensemble: Ensemble, chains: Chains) -> Ensemble:
+    def _placed(self, old: Ensemble) -> Ensemble:
         """In today's coordinates. A chain that they cannot place, such as one on an edge, joins the one before it."""
-        kernel, position = self._setup.kernel, self._carry(chains.position)
-        log_prob, gradient = kernel.meter()(position)
-        usable = np.isfinite(log_prob) & np.isfinite(position).all(axis=1)
+        setup, state = self._setup, self._setup.density.at(self._carry(old.state.position))
+        usable = np.isfinite(state.log_density)
         index = np.maximum.accumulate(np.where(usable, np.arange(len(usable)), usable.argmax()))
-        fresh = kernel.start(Chains(position, log_prob, gradient, *chains[3:]).take(index), ensemble.seed)
-        tuning = kernel.moved(ensemble.tuning, fresh.tuning) if isinstance(kernel, CustomKernel) else fresh.tuning
-        return ensemble._replace(chains=fresh.chains, tuning=tuning)
+        fresh = schedule.ready(setup, state.take(index), old.seed, setup.density)
+        ensemble = placing.placed(placing.copied(old, index), fresh.state)._replace(tuning=fresh.tuning)
+        if setup.user_kernel and old.kernel_results and fresh.kernel_results:
+            return ensemble._replace(kernel_results=setup.user_kernel.moved(old.kernel_results, fresh.kernel_results))
+        return ensemble
 
     def _was_wrong(self, old_position: np.ndarray, new_position: np.ndarray) -> bool:
         old, new = self._old, self._setup.target

@@ -1,1 +1,1 @@
-"""A model as a traced density on flat coordinates, and what is measured with it."""
+"""The model as a traced density on flat coordinates, with a count of its gradients and a budget for them."""

@@ -1,160 +1,194 @@
-"""One step of HMC for any number of chains: compiled for a block of them, and shared among cores and replicas."""
+"""Every evaluation of the model: compiled for blocks of chains, shared among cores and replicas, and counted."""
 
+import contextlib
 import copy
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from tfp_nested_rhat._backends import Array
+from tfp_nested_rhat._backends import Array, numpy_backend
 from tfp_nested_rhat._base.nests import flatten
 from tfp_nested_rhat._engines.blocks import Block, split_rows
-from tfp_nested_rhat._engines.engine import Spread
+from tfp_nested_rhat._engines.engine import Engine, Spread
 from tfp_nested_rhat._engines.replicas import Replicas
-from tfp_nested_rhat._sampling.chains import Chains, Ensemble
-from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.density.counter import Cost, GradientCounter, OutOfGradientsError
 from tfp_nested_rhat._sampling.density.target import Target
-from tfp_nested_rhat._sampling.kernels import hmc
-from tfp_nested_rhat._sampling.transforms.metric import Metric, diagonal_metric
-from tfp_nested_rhat._sampling.transforms.reparameterization import Scales, mapped
+from tfp_nested_rhat._sampling.transforms.reparameterization import Reparameterization, reparameterized
+
+_Found = TypeVar("_Found")
+
+Evaluate: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From `[n, D]` points to their log densities and gradients."""
 
 
-class Step(NamedTuple):
-    """What the rules of tuning read."""
-
-    before: Chains
-    after: Chains
-    log_accept_ratio: np.ndarray
-    hit_wall: np.ndarray
-    cost: tuple[int, int]
-    """Gradients in sequence and in total."""
-
-
-class Transition:
-    """It divides the chains among the `replicas`, and gathers them again. They move in the coordinates of `scales`.
-
-    Put `on` a replica, that one takes them all. If they also `stay`, their positions and gradients are left there.
-    """
-
-    def __init__(self, target: Target, replicas: Replicas, scales: Scales = ()) -> None:
-        self.target, self.scales, self._replicas = target, scales, replicas
-        self._replica: int | None = None
-        self._stay, self._placed = False, dict[Any, list[Array]]()
-        self._tables = [x.astype(np.int32 if x.dtype.kind == "i" else target.dtype) for layer in scales for x in layer]
-        self._identity = target.once(diagonal_metric, lambda: diagonal_metric(np.ones(target.size)))
-
-    def on(self, replica: int, stay: bool = False) -> "Transition":
-        other = copy.copy(self)
-        other._replica, other._stay = replica, stay
-        return other
+class Routine(Protocol):
+    """Work that is compiled together with the model, on the arrays of any engine."""
 
     def __call__(
         self,
-        before: Chains,
-        metric: Metric,
-        step_size: np.ndarray,
-        num_leapfrog_steps: int,
-        random: np.random.Generator | None,
-        sure_gain: float = np.inf,
-    ) -> Step:
-        num_chains, dtype = len(step_size), self.target.dtype
-        threshold = 0 if random is None else -random.exponential(size=num_chains)
-        proposal = hmc.Proposal(before.log_prob, step_size, threshold, sure_gain)
-        columns = np.empty([num_chains, len(proposal)], dtype)
-        for i, column in enumerate(proposal):
-            columns[:, i] = column
-        shared = [np.array(num_leapfrog_steps, np.int32), *(x.astype(dtype) for x in metric)]
-        move = self._move_everywhere if self._replica is None and self._replicas.count > 1 else self._move
-        position, gradient, columns, count = move([before.position, before.gradient, columns], shared, random)
-        log_prob, log_ratio, hit_wall, has_moved = np.ascontiguousarray(np.asarray(columns).T)
-        after = Chains(
-            position,
-            log_prob,
-            gradient,
-            idle_steps=np.where(has_moved > 0, 0, before.idle_steps + 1),
-            acceptance_rate=np.where(np.isfinite(log_ratio), np.exp(np.minimum(log_ratio, 0)), 0),
-            diverging=~(log_ratio > -hmc.DIVERGENCE),
-            n_steps=np.full(num_chains, num_leapfrog_steps, np.int32),
-            step_size=step_size.astype(dtype),
-        )
-        cost = num_leapfrog_steps, num_leapfrog_steps * count
-        return Step(before, after if self._stay else after.on_host(), log_ratio, hit_wall > 0, cost)
-
-    def at(self, points: np.ndarray) -> Step:
-        """The step after which chains are at `points`. One of size 0 spares compiling the model a second time."""
-        points = points.astype(self.target.dtype, copy=False)
-        start = Chains.at(points, np.zeros(len(points), points.dtype), np.zeros_like(points))
-        return self(start, self._identity, np.zeros(len(points)), 1, None, hmc.ALWAYS)
-
-    def evaluate(self, ensemble: Ensemble, points: np.ndarray) -> tuple[Ensemble, Chains]:
-        """The `ensemble` charged for them, and new chains at `points`, whose log density is finite or else -inf."""
-        step = self.at(points)
-        points, log_prob, gradient = step.before.position, step.after.log_prob, step.after.gradient
-        usable = np.isfinite(log_prob) & np.isfinite(points).all(axis=1)
-        log_prob, gradient = np.where(usable, log_prob, -np.inf), np.where(usable[:, None], gradient, 0)
-        return ensemble.charged(*step.cost), Chains.at(points, log_prob, gradient)
-
-    def _move(self, state: list[Array], shared: list[np.ndarray], random: np.random.Generator | None) -> list[Array]:
-        """Also returns the number of chains that ran, with those that filled up a block."""
-        target, num_chains = self.target, len(state[-1])
-        device = self._replicas.device(self._replica or 0, target.engine.name)
-        block = target.density.block_for(num_chains)
-        spread = target.once(
-            (Transition, block, *(x.shape for x in self._tables)), lambda: self._compile(block, shared)
-        )
-        if device not in self._placed:
-            self._placed[device] = [target.engine.place(x, device) for x in self._tables]
-        # At a step size of 0 the gradient, which is 0 too, will do.
-        momentum = (
-            state[1]
-            if random is None
-            else target.engine.normal(random, (num_chains, target.size), target.dtype, device)
-        )
-        threads = block.threads_for(num_chains, int(shared[0]))
-        found = spread(state, momentum, [*shared, *self._placed[device], *target.data_on(device)], device, threads)
-        return [*found, math.ceil(num_chains / block.size) * block.size]
-
-    def _move_everywhere(
-        self, state: list[Array], shared: list[np.ndarray], random: np.random.Generator | None
+        engine: Engine,
+        evaluate: Callable[..., list[Array]],
+        rows: Sequence[Array],
+        count: Array,
+        shared: Any,
+        data: Sequence[Array],
     ) -> list[Array]:
-        replicas, num_chains = self._replicas, len(state[-1])
-        shares = split_rows(num_chains, math.ceil(num_chains / replicas.count), replicas.count)
-        streams = random and random.spawn(replicas.count)
-
-        def move(i: int) -> list[Array]:
-            return self.on(i)._move([x[shares[i]] for x in state], shared, streams[i] if streams else None)
-
-        found = replicas.each(move, self.target.engine)
-        *state, counts = replicas.gather([[*x[:-1], x[-1:]] for x in found])
-        return [*(x[:num_chains] for x in state), int(counts.sum())]
-
-    def _compile(self, block: Block, shared_like: list[np.ndarray]) -> Spread:
-        engine, size, kind = self.target.engine, self.target.size, type(self._identity)
-
-        kinds = [type(layer) for layer in self.scales]
-
-        def evaluate(position: Array, *flat: Array) -> list[Array]:
-            arrays = iter(flat)
-            scales = tuple(layer(*itertools.islice(arrays, len(layer._fields))) for layer in kinds)
-            return mapped(engine.xp, scales, block.traced.inline)(position, *arrays)
-
-        def step(state: Sequence[Array], momentum: Array, flat: Sequence[Array]) -> list[Array]:
-            shared = hmc.Shared(flat[0], kind(*flat[1 : len(shared_like)]), flat[len(shared_like) :])
-            return hmc.step(engine, evaluate, state, momentum, shared)
-
-        widths = size, size, len(hmc.Proposal._fields)
-        return engine.spread(step, block, widths, [*shared_like, *self._tables, *flatten(self.target.data)])
+        """Calls `evaluate(position, *data)` `count` times. The `rows` and the results have one for each chain."""
 
 
-class TransitionMeter(Meter):
-    """It evaluates the model as the `transition` has compiled it."""
+class Density:
+    """The posterior in the coordinates of a `reparameterization`.
 
-    def __init__(self, transition: Transition) -> None:
-        super().__init__(transition.target)
-        self._transition = transition
+    It divides the work among the `replicas`, so every worker must make the same calls. One that is `alone`, or among
+    the `shares`, does it all on one replica.
+    """
 
-    def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        step = self._transition.at(points)
-        return step.after.log_prob, step.after.gradient, step.cost[1]
+    def __init__(
+        self,
+        target: Target,
+        replicas: Replicas | None = None,
+        counter: GradientCounter | None = None,
+        reparameterization: Reparameterization = (),
+    ) -> None:
+        self.target, self.replicas, self.counter = target, replicas or Replicas(), counter or GradientCounter()
+        self._replica = None if self.replicas.count > 1 else 0
+        self._layers: Any = tuple(type(layer)(*map(self._rounded, layer)) for layer in reparameterization)
+        self._placed = dict[Any, list[Array]]()
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log density and its gradient at any number of `[n, D]` points, in the model's float type."""
+        points = points.astype(self.target.dtype, copy=False)
+        # In NumPy, so that the model is compiled for this only once, however often its coordinates change.
+        log_density, gradient = reparameterized(numpy_backend, self._layers, self._of_model)(points)
+        return log_density.astype(points.dtype, copy=False), gradient.astype(points.dtype, copy=False)
+
+    def in_float64(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_density, gradient = self(points)
+        return log_density.astype(float, copy=False), gradient.astype(float, copy=False)
+
+    def at(self, points: np.ndarray) -> State:
+        """The log density is finite, or else -inf."""
+        log_density, gradient = self(points := points.astype(self.target.dtype, copy=False))
+        usable = np.isfinite(log_density) & np.isfinite(points).all(axis=1)
+        return State(points, np.where(usable, log_density, -np.inf), np.where(usable[:, None], gradient, 0))
+
+    def run(
+        self, routine: Routine, rows: Sequence[Array], widths: Sequence[int], count: int, shared: Any = ()
+    ) -> list[Array]:
+        """Its results, which have these `widths`, may be left on a device. `shared` is a named tuple of floats."""
+        if self._replica is None:
+            return self._run_everywhere(routine, rows, widths, count, shared)
+        target, num_chains, device = self.target, rows[0].shape[0], self.device
+        block = target.density.block_for(num_chains)
+        # The last block is filled up.
+        self.counter.spend(Cost(count, count * math.ceil(num_chains / block.size) * block.size))
+        key = routine, block, type(shared), *((type(layer), *(x.shape for x in layer)) for layer in self._layers)
+        own = [np.array(count, np.int32), *map(self._rounded, shared)]
+        spread = target.once(key, lambda: self._compile(routine, block, rows, widths, own, shared))
+        if device not in self._placed:
+            self._placed[device] = [target.engine.place(x, device) for layer in self._layers for x in layer]
+        arrays = [*own, *self._placed[device], *target.data_on(device)]
+        found = spread(rows, arrays, device, block.threads_for(num_chains, count))
+        return list(map(np.asarray, found)) if target.engine.works_on_host(device) else found
+
+    def normal(self, random: np.random.Generator, num_chains: int) -> Array:
+        """`[chains, D]` noise, drawn where the work is done."""
+        return self.target.engine.normal(random, (num_chains, self.target.size), self.target.dtype, self.device)
+
+    @property
+    def device(self) -> Any:
+        return None if self._replica is None else self.replicas.device(self._replica, self.target.engine.name)
+
+    def under(self, reparameterization: Reparameterization) -> "Density":
+        """In other coordinates, with the same counter."""
+        other = Density(self.target, self.replicas, self.counter, reparameterization)
+        other._replica = self._replica
+        return other
+
+    def alone(self) -> "Density":
+        """For this worker by itself, with a counter of its own."""
+        return self._on(self.replicas.local_ids[0], GradientCounter())
+
+    def shares(self) -> dict[int, "Density"]:
+        """One for each local replica, with an equal share of the budget. `settle` must follow."""
+        return {i: self._on(i, self.counter.share(self.replicas.count)) for i in self.replicas.local_ids}
+
+    def each(self, fn: Callable[[int], _Found], shares: dict[int, "Density"]) -> list[_Found | None]:
+        """`fn` of each local replica, or None if its share has run out. The others cannot know of that yet."""
+
+        def attempt(replica: int) -> _Found | None:
+            if not shares[replica].counter.has_refused:
+                with contextlib.suppress(OutOfGradientsError), self.target.engine.on(shares[replica].device):
+                    return fn(replica)
+            return None
+
+        return self.replicas.each(attempt, self.target.engine)
+
+    def settle(self, shares: dict[int, "Density"]) -> None:
+        """Counts what all the replicas have spent. If any has run out, it raises on every worker."""
+        own = [[np.array([[*x.counter.spent, x.counter.has_refused]])] for x in shares.values()]
+        in_sequence, in_total, has_refused = self.replicas.gather(own)[0].T
+        self.counter.spend(Cost(int(in_sequence.max()), int(in_total.sum())))
+        if has_refused.any():
+            raise OutOfGradientsError
+
+    def _on(self, replica: int, counter: GradientCounter) -> "Density":
+        other = copy.copy(self)
+        other._replica, other.counter = replica, counter
+        return other
+
+    def _rounded(self, x: np.ndarray) -> np.ndarray:
+        return x.astype(np.int32 if x.dtype.kind == "i" else self.target.dtype)
+
+    def _of_model(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In batches as large as the whole ensemble."""
+        plain, widths = self.under(()), (1, self.target.size)
+        count = math.ceil(len(points) / self.target.whole / self.replicas.count)
+        batches = np.array_split(points.astype(self.target.dtype, copy=False), count)
+        found = zip(*(plain.run(_evaluation, [batch], widths, 1) for batch in batches), strict=True)
+        log_density, gradient = (np.concatenate(x) if count > 1 else np.asarray(x[0]) for x in found)
+        return log_density[:, 0].copy(), gradient
+
+    def _run_everywhere(
+        self, routine: Routine, rows: Sequence[Array], widths: Sequence[int], count: int, shared: Any
+    ) -> list[Array]:
+        rows, replicas, shares = list(map(np.asarray, rows)), self.replicas, self.shares()
+        index = split_rows(len(rows[0]), math.ceil(len(rows[0]) / replicas.count), replicas.count)
+        found: Any = self.each(
+            lambda i: shares[i].run(routine, [x[index[i]] for x in rows], widths, count, shared), shares
+        )
+        self.settle(shares)
+        return [x[: len(rows[0])] for x in replicas.gather(found)]
+
+    def _compile(
+        self, routine: Routine, block: Block, rows: Sequence[Array], widths: Sequence[int], own: list[Any], shared: Any
+    ) -> Spread:
+        engine, kinds = self.target.engine, [type(layer) for layer in self._layers]
+        pack = getattr(type(shared), "_make", tuple)
+
+        def evaluate(position: Array, *data: Array) -> list[Array]:
+            arrays = iter(data)
+            layers = tuple(kind(*itertools.islice(arrays, len(kind._fields))) for kind in kinds)
+            return reparameterized(engine.xp, layers, block.traced.inline)(position, *arrays)
+
+        def of_block(rows: Sequence[Array], flat: Sequence[Array]) -> list[Array]:
+            return routine(engine, evaluate, rows, flat[0], pack(flat[1 : len(own)]), flat[len(own) :])
+
+        like = [*own, *itertools.chain(*self._layers), *flatten(self.target.data)]
+        return engine.spread(of_block, block, [x.shape[1] for x in rows], widths, like)
+
+
+def _evaluation(
+    engine: Engine,
+    evaluate: Callable[..., list[Array]],
+    rows: Sequence[Array],
+    count: Array,
+    shared: Any,
+    data: Sequence[Array],
+) -> list[Array]:
+    log_density, gradient = evaluate(rows[0], *data)
+    return [engine.xp.astype(log_density, engine.xp.dtype(rows[0]))[:, None], gradient]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.density.density import Evaluate
 
 NUM_PROBES = 16
 # Places on a short line through each point. They are uneven, so that they cannot fall in step with the rounding.
@@ -15,8 +15,8 @@ _REACH, _DEGREE = 1 / 256, 4
 _MARGIN = 16
 
 
-class Origin(NamedTuple):
-    """Where a run began. It identifies the model and data when the run is continued."""
+class Fingerprint(NamedTuple):
+    """The start points of a run, and what identifies its model and data there when it is continued."""
 
     points: np.ndarray
     """`[K, D]`."""
@@ -26,7 +26,7 @@ class Origin(NamedTuple):
     """How far rounding may have moved each of the `values`."""
 
     @classmethod
-    def measure(cls, evaluate: Meter, points: np.ndarray) -> "Origin":
+    def measure(cls, evaluate: Evaluate, points: np.ndarray) -> "Fingerprint":
         """Finds the rounding errors too, as the scatter of nearby values about a smooth curve.
 
         The size of a value does not tell its error: a gradient near zero may be the sum of a million large terms.
@@ -41,11 +41,11 @@ class Origin(NamedTuple):
         with np.errstate(invalid="ignore", over="ignore"):
             residuals = np.tensordot(np.eye(len(smooth)) - smooth @ np.linalg.pinv(smooth), nearby - values, 1)
             seen = np.abs(residuals).max(axis=0) + eps * np.abs(values)
-        # Beside a wall there is no curve to fit, so half of the digits are trusted.
+        # At a boundary of the support there is no curve to fit, so half of the digits are trusted.
         errors = np.where(np.isfinite(seen), _MARGIN * seen, eps**0.5 * np.abs(values))
         return cls(points, values, errors)
 
-    def change_from(self, earlier: "Origin") -> str | None:
+    def change_from(self, earlier: "Fingerprint") -> str | None:
         """Says how the model differs from the one that was measured `earlier`, at the same points."""
         shared = tuple(map(slice, np.minimum(self.values.shape, earlier.values.shape)))
         now, before = self.values[shared], earlier.values[shared]

@@ -17,6 +17,7 @@ from tfp_nested_rhat._base.nests import (
     join_columns,
     map_structure,
     path_names,
+    quantity_names,
     unflatten,
     variable_names,
 )
@@ -25,9 +26,9 @@ from tfp_nested_rhat._engines.engine import Engine
 from tfp_nested_rhat._models.coordinates import Coordinates
 from tfp_nested_rhat._models.function import call, given_data, is_about_chains
 from tfp_nested_rhat._results.result import monitored
-from tfp_nested_rhat._sampling.chains import Chains
+from tfp_nested_rhat._sampling.chains import State, Stats
 from tfp_nested_rhat._sampling.density.target import Target
-from tfp_nested_rhat._sampling.transforms.reparameterization import Scales, forward
+from tfp_nested_rhat._sampling.transforms.reparameterization import Reparameterization, forward
 from tfp_nested_rhat._tfp.internals import allow_pickling
 
 # Values in a piece of the draws. Working on one takes several copies.
@@ -41,31 +42,36 @@ class Draw(NamedTuple):
 
 
 class Observer:
-    def __init__(
-        self, target: Target, derived_fn: Callable[..., Mapping[str, Array]] | None, scales: Scales = ()
-    ) -> None:
-        self._target, self._scales = target, scales
+    def __init__(self, target: Target, derived_fn: Callable[..., Mapping[str, Array]] | None) -> None:
+        self._target = target
         self._block, self._like = target.once(Observer, lambda: _trace(target, derived_fn))
         none = np.zeros([0, target.size], target.dtype)
-        self.like = Draw(self._like[0], self._like[1], Chains.at(none, none[:, 0], none).stats())
+        nobody = State(none, none[:, 0], none)
+        self.like = Draw(self._like[0], self._like[1], _stats(nobody.log_density, Stats.before_any_step(nobody)))
+        self.floats_like = as_floats(self.like)
+        self.names = quantity_names(self.floats_like, batch_ndims=1)
 
-    def __call__(self, chains: Chains, random: np.random.Generator | None = None) -> Draw:
-        """What is kept needs a `random`, since a model may compute quantities that have noise."""
-        seed = np.zeros(2, np.int32) if random is None else random.integers(2**31, size=2, dtype=np.int32)
-        if self._scales:
-            position, log_jacobian, _ = forward(numpy_backend, self._scales, chains.position)
-            dtype = chains.position.dtype
-            chains = chains._replace(
-                position=position.astype(dtype), log_prob=(chains.log_prob - log_jacobian).astype(dtype)
-            )
-        state, derived = unflatten(self._like, self._block.map(chains.position, seed, *self._target.data_on()))
-        return Draw(state, derived, chains.stats())
+    def __call__(
+        self, state: State, stats: Stats, reparameterization: Reparameterization, seed: np.ndarray | None = None
+    ) -> Draw:
+        """What is kept needs a `seed`, since a model may compute quantities that have noise."""
+        position, log_density, _ = state
+        if reparameterization:
+            position, log_jacobian, _ = forward(numpy_backend, reparameterization, position)
+            position, log_density = (x.astype(self._target.dtype) for x in (position, log_density - log_jacobian))
+        found = self._block.map(position, np.zeros(2, np.int32) if seed is None else seed, *self._target.data_on())
+        parameters, derived = unflatten(self._like, found)
+        return Draw(parameters, derived, _stats(log_density, stats))
 
     def pack(self, flat: Sequence[Any]) -> Draw:
         return unflatten(self.like, list(flat))
 
     def layout(self) -> dict[str, np.ndarray]:
         return dict(zip(path_names(self.like), flatten(self.like), strict=True))
+
+
+def _stats(log_density: np.ndarray, stats: Stats) -> dict[str, np.ndarray]:
+    return {"lp": log_density} | {name: x for name, x in stats._asdict().items() if name != "idle_steps"}
 
 
 def _trace(target: Target, derived_fn: Callable[..., Mapping[str, Array]] | None) -> tuple[Block, Nest]:

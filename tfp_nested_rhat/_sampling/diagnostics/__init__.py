@@ -1,1 +1,1 @@
-"""Whether a run has converged."""
+"""The verdict on a run, and the causes of a failure."""

@@ -3,9 +3,10 @@
 import numpy as np
 
 from tfp_nested_rhat._results.shapes import cut_circles
-from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.density.observer import columns
 from tfp_nested_rhat._sampling.diagnostics import probes
+from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
 from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
@@ -24,7 +25,7 @@ _NO_CAUSE = "No cause was found in the model."
 
 def likely_cause(run: Run, setup: Setup, reason: Status) -> str:
     """For a run that did not converge, with what to do. It is empty where the `reason` says it all."""
-    if not setup.kernel.is_calibrated or reason in (Status.ROUNDED, Status.FEW_STARTS, Status.THIN_TAILS):
+    if not setup.is_calibrated or reason in (Status.ROUNDED, Status.FEW_STARTS, Status.THIN_TAILS):
         return ""
     if not run.history:
         return _GO_ON
@@ -35,50 +36,56 @@ def likely_cause(run: Run, setup: Setup, reason: Status) -> str:
             else "Leave `reparameterize` on"
         )
         return f"Its scale is {report.listed(run.findings.thin_necks)}. {remedy}."
-    evaluate, starts = setup.kernel.meter(is_shared=False), inverse(run.scales, run.origin.points)
-    if probes.rises_without_bound(evaluate, run.chains, starts):
+    density, starts = setup.density.alone(), inverse(run.reparameterization, run.fingerprint.points)
+    if probes.rises_without_bound(density, run.state, starts):
         return (
             "The log density rises without bound. Its sign may be wrong, as when it is a potential energy or a loss "
             "that lacks its minus. Otherwise the density is improper."
         )
     if run.findings.bad_gradient or reason in (Status.NOT_FINITE, Status.SEPARATED):
         return ""
-    return _in_the_model(run, setup, evaluate) or _in_the_run(run, setup, reason)
+    return _in_the_model(run, setup, density) or _in_the_run(run, setup, reason)
 
 
-def _in_the_model(run: Run, setup: Setup, evaluate: Meter) -> str:
-    chains, findings, names = run.chains, run.findings, setup.target.names
+def _in_the_model(run: Run, setup: Setup, density: Density) -> str:
+    chains, findings, names = run.state, run.findings, setup.target.names
     if (growth := budget.growth(run)) > _IMPROPER_GROWTH:
         where = f", and were still moving in {report.listed(findings.drifting)}" if findings.drifting else ""
         return f"The chains have spread {growth:.0e} times wider than their starts{where}. The density may be improper."
-    if setup.kernel.uses_gradient and (wrong := probes.wrong_gradient(evaluate, chains)):
+    if setup.uses_gradient and (wrong := probes.wrong_gradient(density, chains)):
         where = report.listed([names[i] for i in wrong])
         return (
             f"The gradient disagrees with differences of the log density in {where}. "
             "Look for an index that is out of range, as when groups count from 1, or for a stopped or custom gradient."
         )
-    valley = probes.valley(evaluate, chains.position, run.settings.num_superchains)
+    valley = probes.valley(density, chains.position, run.settings.num_superchains)
     if findings.no_jumps or valley is not None:
-        if cut := cut_circles(columns(setup.observe(chains)), setup.judge.names):
+        if cut := cut_circles(columns(setup.present_draw(run)), setup.observe.names):
             return cut
         if valley is None or findings.no_jumps:
             return f"The chains settled in separate regions, and too few jumps between them were accepted, {_MODES}"
         name = report.printable(setup.target.owners[valley])
         return f"The chains form groups in {name} with a valley of low density between them, {_MODES}"
-    if run.is_finished and (walled := probes.walls(evaluate, chains)):
+    if run.is_finished and (bounded := probes.boundaries(density, chains)):
         return (
             f"The density drops to zero or turns NaN right beside the chains, in "
-            f"{report.listed([names[i] for i in walled])}. Such a wall may depend on the data, as when a lower bound "
+            f"{report.listed([names[i] for i in bounded])}. Such a wall may depend on the data, as when a lower bound "
             f"must stay under the least observation. Put that limit in the prior or the `bijector`. {_GO_ON}"
         )
     return ""
 
 
+def _relative_step_size(ensemble: Ensemble) -> float:
+    if ensemble.modes:
+        return min(mode.step_size for mode in ensemble.modes)
+    return ensemble.stats.step_size.mean() / ensemble.state.position.std(axis=0).min()
+
+
 def _in_the_run(run: Run, setup: Setup, reason: Status) -> str:
     last, drifting = run.history[-1], run.findings.drifting
     has_fallen = last.step_size < max(check.step_size for check in run.history) / 10
-    if has_fallen and setup.kernel.relative_step_size(run.ensemble) < _COLLAPSED:
-        rounding = " float32 rounding, which float64 cures;" * (run.chains.position.dtype == np.float32)
+    if has_fallen and _relative_step_size(run.ensemble) < _COLLAPSED:
+        rounding = " float32 rounding, which float64 cures;" * (run.state.position.dtype == np.float32)
         return (
             f"The step size collapsed to {last.step_size:.2g}, and no test showed why. Possible causes are a jump in "
             f"the density, such as a `tf.where` on a parameter, which you can smooth or sum out;{rounding} or the neck "
@@ -90,7 +97,7 @@ def _in_the_run(run: Run, setup: Setup, reason: Status) -> str:
         return ""
     halfway = next(check for check in run.history if 2 * check.num_steps >= last.num_steps)
     trend = f"The largest R-hat went from {halfway.max_rhat:.3f} at step {halfway.num_steps:,} to {last.max_rhat:.3f}."
-    if budget.is_out_of_gradients(run):
+    if run.findings.out_of_gradients:
         flat = f" It was still moving in {report.listed(drifting)}, so the density may also be improper." * bool(
             drifting
         )

@@ -1,15 +1,15 @@
-"""Which modes the draws of a run are in, and what follows from that."""
+"""Which peaks the draws of a run are at, which users know as modes, and what follows from that."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from tfp_nested_rhat._sampling.kernels import modes as regions
+from tfp_nested_rhat._sampling.kernels.modes import counts, likeliest
 from tfp_nested_rhat._sampling.run.state import Run
 
 # A mode with a smaller share of the draws does not matter.
 _NEGLIGIBLE = 1e-3
-# Shares and heights that are this many standard errors apart are not equal.
+# Shares and log densities that are this many standard errors apart are not equal.
 _Z = 4.0
 _MAX_LISTED = 6
 
@@ -19,15 +19,13 @@ def mode_weights(run: Run) -> tuple[float, ...]:
 
 
 def moved_superchains(run: Run) -> tuple[int, ...]:
-    emptied = (
-        starts for starts, share in zip(run.findings.found_by, _shares(run), strict=False) if share < _NEGLIGIBLE
-    )
-    return tuple(sorted(set(run.findings.moved_superchains).union(*emptied)))
+    emptied = (starts for starts, share in zip(run.peaks.found_by, _shares(run), strict=False) if share < _NEGLIGIBLE)
+    return tuple(sorted(set(run.peaks.rescued).union(*emptied)))
 
 
 def rests_on_one_start(run: Run) -> bool:
     """The chance that a new start would find a new mode is about the share of starts that were alone in theirs."""
-    found = zip(run.findings.found_by, _shares(run), strict=False)
+    found = zip(run.peaks.found_by, _shares(run), strict=False)
     return any(len(starts) == 1 and share >= _NEGLIGIBLE for starts, share in found)
 
 
@@ -46,17 +44,19 @@ def remarks(run: Run) -> Iterator[str]:
 
 def _shares(run: Run) -> np.ndarray:
     """Of the draws, or before there are any of the chains."""
-    if len(run.ensemble.regions) <= 1:
+    if len(run.ensemble.modes) <= 1:
         return np.ones(1)
-    counts = run.draws.counts or regions.counts(run.ensemble.tuning, run.chains.position)
-    return np.bincount(run.findings.mode_of, counts) / np.sum(counts)
+    in_each = run.draws.counts or counts(run.ensemble.modes, run.state.position)
+    return np.bincount(run.peaks.of_mode, in_each) / np.sum(in_each)
 
 
 def _are_alike(run: Run) -> bool:
     """Whether the modes that matter hold equally many chains, at equal log densities."""
-    mode = np.array(run.findings.mode_of)[regions.likeliest(run.ensemble.tuning, run.chains.position)]
-    heights = [run.chains.log_prob[mode == i].astype(float) for i in np.flatnonzero(_shares(run) >= _NEGLIGIBLE)]
-    sizes, pooled = np.array(list(map(len, heights))), np.concatenate(heights)
+    peak = np.array(run.peaks.of_mode)[likeliest(run.ensemble.modes, run.state.position)]
+    log_densities = [
+        run.state.log_density[peak == i].astype(float) for i in np.flatnonzero(_shares(run) >= _NEGLIGIBLE)
+    ]
+    sizes, pooled = np.array(list(map(len, log_densities))), np.concatenate(log_densities)
     if np.any(np.abs(sizes - sizes.mean()) > _Z * np.sqrt(sizes.mean())):
         return False
-    return all(abs(x.mean() - pooled.mean()) < _Z * pooled.std() / len(x) ** 0.5 for x in heights if len(x))
+    return all(abs(x.mean() - pooled.mean()) < _Z * pooled.std() / len(x) ** 0.5 for x in log_densities if len(x))

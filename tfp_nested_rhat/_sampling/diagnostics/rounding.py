@@ -15,12 +15,12 @@ _MAX_SIZE = 16
 
 def step(run: Run) -> float:
     """The gap between the values that the log density can take."""
-    return float(np.median(np.spacing(np.abs(run.chains.log_prob))))
+    return float(np.median(np.spacing(np.abs(run.state.log_density))))
 
 
 def biases(run: Run) -> bool:
     """Whether such steps could change the variance of a Gaussian noticeably, for this many draws."""
-    size, gap = min(run.chains.position.shape[1], _MAX_SIZE), step(run)
+    size, gap = min(run.state.position.shape[1], _MAX_SIZE), step(run)
     if gap < 1e-3:
         return False
     radius, offsets = (np.arange(10_000) + 0.5) / 1000, np.arange(8)[:, None] / 8

@@ -7,9 +7,10 @@ chains had not.
 import numpy as np
 from scipy import special
 
-from tfp_nested_rhat._sampling.chains import Chains
-from tfp_nested_rhat._sampling.density.counter import Meter
-from tfp_nested_rhat._sampling.kernels.tails import FAR, Ray, Tails
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.density.density import Density
+from tfp_nested_rhat._sampling.kernels.rays import FAR, Ray, Tails
+from tfp_nested_rhat._sampling.kernels.tails import AlongRays, RayParameters
 from tfp_nested_rhat._sampling.robust import median, spread
 from tfp_nested_rhat._sampling.transforms.metric import diagonal_metric
 
@@ -37,39 +38,31 @@ class Furthest:
         return bool(p_values.min(initial=1) * p_values.size < _LEVEL)
 
 
-def finds_thin_tails(evaluate: Meter, chains: Chains, random: np.random.Generator) -> bool:
-    position, log_prob = chains.position.astype(float), evaluate(chains.position)[0]
-    centre, scale, size = median(position), spread(position), position.shape[1]
-    tails, z = Tails(diagonal_metric(scale), centre, ()), (position - centre) / scale
-    flattest = _flattest(evaluate, position, log_prob, centre + 1.5 * FAR * scale * [[-1], [1]])
-    rays = [Ray.heavy(basis, z) for basis in [None, *(np.eye(size, 1, -i) for i in flattest if size > 1)]]
+def are_thin(random: np.random.Generator, position: np.ndarray, density: Density) -> bool:
+    state, centre, widths = density.at(position), median(position).astype(float), spread(position).astype(float)
+    flattest, size = _flattest(density, state, centre + 1.5 * FAR * widths * [[-1], [1]]), len(centre)
+    bases = [None, *(np.eye(size, 1, -i) for i in flattest if size > 1)]
+    tails = Tails(diagonal_metric(widths), centre, tuple(Ray.heavy(x, (position - centre) / widths) for x in bases))
 
     def distances() -> np.ndarray:
-        z = (position - centre) / scale
+        z = (state.position - centre) / widths
         return np.column_stack([np.linalg.norm(z, axis=1), np.abs(z[:, flattest])])
 
     furthest = Furthest(distances())
     for _ in range(_NUM_ROUNDS):
-        for ray in rays:
-            points, log_ratio = tails.propose(ray, position, random)
-            is_near = np.linalg.norm((points - centre) / scale, axis=1) < _REACH * distances()[:, 0].max()
-            offered = evaluate(np.where(is_near[:, None], points, position))[0]
-            accepted = (
-                is_near & np.isfinite(offered) & (log_ratio + offered - log_prob > -random.exponential(size=len(z)))
-            )
-            position, log_prob = np.where(accepted[:, None], points, position), np.where(accepted, offered, log_prob)
+        state = AlongRays().step(random, state, RayParameters(tails, _REACH * distances()[:, 0].max()), density)[0]
         furthest.count(distances())
     return furthest.is_too_full()
 
 
-def _flattest(evaluate: Meter, position: np.ndarray, log_prob: np.ndarray, outside: np.ndarray) -> np.ndarray:
+def _flattest(density: Density, state: State, outside: np.ndarray) -> np.ndarray:
     """The coordinates along which the density falls least on the way `outside`, if it falls less than a Gaussian's."""
-    (num_chains, size), falls = position.shape, []
+    (num_chains, size), falls = state.position.shape, []
     for start in range(0, 2 * size, num_chains):
         side, coordinate = np.divmod(np.arange(start, min(start + num_chains, 2 * size)), size)
-        points = position[: len(side)].copy()
+        points = state.position[: len(side)].copy()
         points[np.arange(len(side)), coordinate] = outside[side, coordinate]
-        falls.append(log_prob[: len(side)] - evaluate(points)[0])
+        falls.append(state.log_density[: len(side)] - density(points)[0])
     fall = np.fmin(*np.concatenate(falls).reshape(2, size))
     ranked = np.argsort(fall)[:_MAX_COORDINATES]
     return ranked[fall[ranked] < 0.75 * FAR**2]

@@ -1,1 +1,1 @@
-"""Each phase is a state, and a step that does one window of work and returns the run."""
+"""Taking all the chains through a window of steps, on every replica."""

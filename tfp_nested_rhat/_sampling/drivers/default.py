@@ -1,120 +1,110 @@
-"""The default kernel: its moves on each replica, and its tuning from all of them."""
+"""Driving the sampler's own kernel: a step on each replica, and then the adaptations, which see all of them."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from tfp_nested_rhat._engines.replicas import Replicas
-from tfp_nested_rhat._sampling.adaptation import step_size as rules
-from tfp_nested_rhat._sampling.adaptation.step_size import Tally, Tuning
-from tfp_nested_rhat._sampling.chains import Chains, Ensemble
-from tfp_nested_rhat._sampling.density.counter import Meter
-from tfp_nested_rhat._sampling.density.density import Step, Transition, TransitionMeter
-from tfp_nested_rhat._sampling.density.target import Target
-from tfp_nested_rhat._sampling.kernels import default as moves
-from tfp_nested_rhat._sampling.kernels import modes as regions
-from tfp_nested_rhat._sampling.kernels import tails
-from tfp_nested_rhat._sampling.kernels.modes import Regions
-from tfp_nested_rhat._sampling.robust import MOST_CHAINS, spread
-from tfp_nested_rhat._sampling.transforms.metric import diagonal_metric
-from tfp_nested_rhat._sampling.transforms.reparameterization import Scales
+from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS, AcceptanceStatistics, Adaptation, Evidence, Tuning
+from tfp_nested_rhat._sampling.chains import State, Stats
+from tfp_nested_rhat._sampling.density.density import Density
+from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
+from tfp_nested_rhat._sampling.kernels.hmc import HmcInfo
+from tfp_nested_rhat._sampling.kernels.metropolis import Kernel
+from tfp_nested_rhat._sampling.kernels.modes import Parameters, likeliest, members
+from tfp_nested_rhat._sampling.robust import MOST_CHAINS
+from tfp_nested_rhat._sampling.streams import Stream
 
 
-class DefaultKernel:
-    is_calibrated = uses_gradient = True
+@dataclasses.dataclass(frozen=True)
+class DefaultDriver:
+    """Each replica keeps its chains until the end of the window. Meanwhile they exchange acceptance statistics."""
 
-    def __init__(self, target: Target, replicas: Replicas, scales: Scales = ()) -> None:
-        target.require_gradient()
-        self.transition, self._replicas = Transition(target, replicas, scales), replicas
+    kernel: Kernel
+    gathers_every_step: bool = False
+    """Whether adaptations see some chains at every step, as pilots can afford, or only at the last."""
 
-    def meter(self, is_shared: bool = True) -> Meter:
-        """All workers must use one that `is_shared` in step."""
-        return TransitionMeter(self.transition if is_shared else self.transition.on(self._replicas.local_ids[0]))
+    def advance(
+        self, ensemble: Ensemble, num_steps: int, adaptations: Sequence[Adaptation], density: Density
+    ) -> Ensemble:
+        replicas, densities, first = density.replicas, density.shares(), ensemble.num_steps
+        size, tuning = ensemble.state.num_chains // replicas.count, ensemble.tuning
+        rows = {i: slice(i * size, (i + 1) * size) for i in replicas.local_ids}
+        shares = {i: (ensemble.state.take(own), ensemble.stats.take(own), 0) for i, own in rows.items()}
 
-    def start(self, chains: Chains, seed: np.ndarray) -> Ensemble:
-        """The spread of the starts is all that is known of the model's units."""
-        metric = diagonal_metric(spread(chains.position))
-        return Ensemble(chains, (Tuning(metric, np.zeros(chains.position.shape[1]), 0.5, np.pi / 2),), seed)
+        def step(replica: int) -> HmcInfo:
+            (state, stats, num_divergences), modes = shares[replica], tuple(x.mode for x in tuning)
+            random = Stream.KERNEL.generator(ensemble.seed, first + count, replica)
+            state, info = self.kernel.step(random, state, Parameters(modes, first + count), densities[replica])
+            stats = info.stats(stats)
+            shares[replica] = state, stats, num_divergences + int(stats.diverging.sum())
+            return info
 
-    def advance(self, ensemble: Ensemble, num_steps: int, adapt: bool) -> Ensemble:
-        """Each replica keeps its own chains until the end. Meanwhile, they exchange only the sums of a `Tally`.
-
-        Pilots learn the shape of their region at every step. Once all chains run, one look at the end is enough.
-        """
-        replicas, tuning, size = self._replicas, ensemble.tuning, len(ensemble.chains.log_prob) // self._replicas.count
-        unspent = Ensemble(ensemble.chains, tuning, ensemble.seed, ensemble.num_steps)
-        shares = {i: unspent.take(slice(i * size, (i + 1) * size)) for i in replicas.local_ids}
-
-        def step(replica: int) -> dict[int, Step]:
-            share = shares[replica]._replace(tuning=tuning)
-            transition = self.transition.on(replica, stay=moves.is_plain(share))
-            shares[replica], steps = moves.step(transition, share, share.random(0, replica))
-            return steps
-
-        for count in range(1, num_steps + 1):
-            steps = replicas.each(step, self.transition.target.engine)
-            if adapt:
-                span = 1 if tuning[0].branched_at is None else num_steps * (count == num_steps)
-                tuning = self._retune(tuning, steps, ensemble.num_steps + count, span)
-        *chains, spent = replicas.gather([[*share.chains, np.array([share[-3:]])] for share in shares.values()])
-        return ensemble._replace(
-            chains=Chains(*chains),
+        stepwise = [x for x in adaptations if not x.needs_all_chains]
+        for count in range(num_steps):
+            infos = density.each(step, densities)
+            if stepwise:
+                span = 1 if self.gathers_every_step else num_steps * (count == num_steps - 1)
+                tuning = _adapted(tuning, stepwise, infos, span, replicas, ensemble.state)
+        density.settle(densities)
+        *arrays, divergences = replicas.gather([[*state, *stats, np.array([n])] for state, stats, n in shares.values()])
+        ensemble = ensemble._replace(
+            state=State(*arrays[:3]),
+            stats=Stats(*arrays[3:]),
             tuning=tuning,
-            num_steps=ensemble.num_steps + num_steps,
-            num_divergences=ensemble.num_divergences + int(spent[:, 2].sum()),
-        ).charged(spent[:, 0].max(), spent[:, 1].sum())
-
-    def _retune(self, tuning: Regions, steps: list[dict[int, Step]], num_steps: int, span: int) -> Regions:
-        """With the `steps` of each local replica. Unless `span` is 0, shapes are learned too, for that many steps."""
-        replicas, retuned, nothing = self._replicas, list(tuning), (0.0,) * len(Tally._fields)
-        own = [[Tally.of(x[i], replicas.count) if i in x else nothing for i in range(len(tuning))] for x in steps]
-        (sums,) = replicas.gather([[np.array([x], float)] for x in own])
-        for i, (region, tally) in enumerate(zip(tuning, map(Tally._make, sums.sum(axis=0).tolist()), strict=True)):
-            if not tally.num_chains:
-                continue
-            age = 0 if region.branched_at is None else num_steps - region.branched_at
-            retuned[i] = region = region._replace(step_size=rules.next_step_size(region.step_size, tally, age))
-            if len(tuning) > 1 and tally.num_chains < rules.MIN_CHAINS:
-                continue
-            retuned[i] = region = region._replace(reach=rules.next_reach(region.reach, tally))
-            if span:
-                before, after = self._some_chains(steps, i)
-                region = _reshaped(region, before, after, tally, span)
-                retuned[i] = regions.measured(region, after) if len(tuning) > 1 else region
-        return tuple(retuned)
-
-    def _some_chains(self, steps: list[dict[int, Step]], region: int) -> tuple[Chains, Chains]:
-        """Enough of those of a `region` to learn from, before and after their step."""
-        room, lists = math.ceil(MOST_CHAINS / self._replicas.count), []
-        for own in steps:
-            step = own.get(region) or next(iter(own.values()))
-            count = len(step.hit_wall)
-            rows = slice(0, count * (region in own), math.ceil(count / room))
-            lists.append([x[rows] for chains in (step.before, step.after) for x in chains[:3]])
-        found = self._replicas.gather(lists, room)
-        return Chains.at(*found[:3]), Chains.at(*found[3:])
-
-    def with_tails(self, ensemble: Ensemble, expected: bool = False) -> Ensemble:
-        """Learns the tails that the chains are in. Once a region has shown any, it keeps them."""
-        tuning = list(ensemble.tuning)
-        for i, own in regions.members(ensemble.tuning, regions.likeliest(ensemble.tuning, ensemble.chains.position)):
-            if len(own) >= rules.MIN_CHAINS:
-                old = tuning[i]
-                found = tails.find(ensemble.chains.take(own), old.metric, old.centre, expected)
-                tuning[i] = old._replace(tails=found or old.tails)
-        return ensemble._replace(tuning=tuple(tuning))
-
-    def relative_step_size(self, ensemble: Ensemble) -> float:
-        return min(region.step_size for region in ensemble.tuning)
-
-    def gradient(self, ensemble: Ensemble) -> tuple[Ensemble, np.ndarray]:
-        return ensemble, ensemble.chains.gradient
-
-    def layout(self) -> dict[str, str]:
-        return {}
+            num_steps=first + num_steps,
+            num_divergences=ensemble.num_divergences + int(divergences.sum()),
+        )
+        return adapted_to_all_chains(ensemble, [x for x in adaptations if x.needs_all_chains])
 
 
-def _reshaped(region: Tuning, before: Chains, after: Chains, tally: Tally, num_steps: int) -> Tuning:
-    metric = rules.next_metric(region.metric, before, after, tally)
-    length = rules.next_length(region.length, region.reach * rules.quarter_turn(metric, after.position), num_steps)
-    return region._replace(metric=metric, centre=rules.next_centre(region.centre, metric, after), length=length)
+def adapted_to_all_chains(ensemble: Ensemble, adaptations: Sequence[Adaptation]) -> Ensemble:
+    if not adaptations:
+        return ensemble
+    tuning, modes = list(ensemble.tuning), ensemble.modes
+    for i, own in members(modes, likeliest(modes, ensemble.state.position)):
+        if len(own) >= MIN_CHAINS:
+            tuning[i] = tuning[i].adapted(adaptations, Evidence(modes[i], len(modes), after=ensemble.state.take(own)))
+    return ensemble._replace(tuning=tuple(tuning))
+
+
+def _adapted(
+    tuning: tuple[Tuning, ...],
+    adaptations: Sequence[Adaptation],
+    infos: Sequence[HmcInfo | None],
+    span: int,
+    replicas: Replicas,
+    like: State,
+) -> tuple[Tuning, ...]:
+    """With the `infos` of each local replica. Unless `span` is 0, some chains are gathered, for that many steps."""
+    labels, adapted = range(len(tuning)), list(tuning)
+    own = [
+        [AcceptanceStatistics.of(x, i, replicas.count) if x else AcceptanceStatistics() for i in labels] for x in infos
+    ]
+    (sums,) = replicas.gather([[np.array([x], float)] for x in own])
+    for i, acceptance in enumerate(map(AcceptanceStatistics._make, sums.sum(axis=0).tolist())):
+        if acceptance.num_chains:
+            is_seen = span and (len(tuning) == 1 or acceptance.num_chains >= MIN_CHAINS)
+            before, after = _some_chains(infos, i, replicas, like) if is_seen else (None, None)
+            evidence = Evidence(tuning[i].mode, len(tuning), acceptance, before, after, span)
+            adapted[i] = tuning[i].adapted(adaptations, evidence)
+    return tuple(adapted)
+
+
+def _some_chains(infos: Sequence[HmcInfo | None], label: int, replicas: Replicas, like: State) -> tuple[State, State]:
+    """Enough of those of one mode to learn from, before and after their step."""
+    room = math.ceil(MOST_CHAINS / replicas.count)
+
+    def some(info: HmcInfo | None) -> list[np.ndarray]:
+        if info is None:
+            return [*like.take(slice(0))] * 2
+        own = np.flatnonzero(info.label == label)
+        stride = max(math.ceil(len(own) / room), 1)
+        # Those of a single mode may be on a device, where only a slice is sure to work.
+        rows = slice(None, None, stride) if len(own) == len(info.label) else own[::stride]
+        return [*info.before.take(rows), *info.after.take(rows)]
+
+    found = replicas.gather(list(map(some, infos)), room)
+    return State(*found[:3]), State(*found[3:])

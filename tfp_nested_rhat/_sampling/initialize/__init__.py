@@ -1,1 +1,1 @@
-"""What a run hands back, and why it failed."""
+"""The only code that may put a chain somewhere without a Metropolis test. No draw depends on it being exact."""

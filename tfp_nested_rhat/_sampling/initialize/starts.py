@@ -6,9 +6,11 @@ from scipy import special
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.nests import Nest, flatten, join_columns, map_structure, unflatten
 from tfp_nested_rhat._models.coordinates import Coordinates
-from tfp_nested_rhat._sampling.chains import Chains
-from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.density.target import Target
+from tfp_nested_rhat._sampling.mechanisms import Mechanism, Mechanisms
+from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._verdict import report
 
 # The spread added to each unconstrained coordinate, unless the prior's own is smaller.
@@ -30,35 +32,37 @@ def read(target: Target, start_points: Nest) -> np.ndarray:
     return target.once(read, lambda: target.trace(unconstrain, *parts)).run(*parts, *target.data_on())[0]
 
 
-def draw(evaluate: Meter, count: int, seed: np.ndarray) -> np.ndarray:
+def draw(density: Density, count: int, seed: np.ndarray, mechanisms: Mechanisms) -> np.ndarray:
     """`[K, D]` prior draws plus noise, so that they are wider than the posterior.
 
     The data may rule out most of the prior. Starts that are still not allowed after some tries go toward those that
     are, or toward the model's own initial point.
     """
-    points, found = _try_prior(evaluate, count, seed)
-    for other in np.random.default_rng(seed.view(np.uint32)).integers(2**31, size=(_NUM_TRIES, 2), dtype=np.int32):
-        if found.sum() >= count / 2:
+    points, found = _try_prior(density, count, seed, 0, mechanisms)
+    for attempt in range(1, 1 + _NUM_TRIES):
+        if found.sum() >= count / 2 or Mechanism.START_RETRIES not in mechanisms:
             break
-        more, usable = _try_prior(evaluate, count, other)
+        more, usable = _try_prior(density, count, seed, attempt, mechanisms)
         places = np.flatnonzero(~found)[: usable.sum()]
         points[places], found[places] = more[usable][: len(places)], True
     if found.all():
         return points
-    goals = np.resize(points[found] if found.any() else evaluate.target.example(1), points[~found].shape)
+    goals = np.resize(points[found] if found.any() else density.target.example(1), points[~found].shape)
     shrink = 0.5 ** np.arange(np.finfo(points.dtype).nmant, dtype=points.dtype)[:, None, None]
     candidates = goals + shrink * (points[~found] - goals)
-    points[~found] = candidates[np.isfinite(_usable_log_prob(evaluate, candidates)).argmax(axis=0), range(len(goals))]
+    points[~found] = candidates[np.isfinite(_usable_log_density(density, candidates)).argmax(axis=0), range(len(goals))]
     return points
 
 
-def _try_prior(evaluate: Meter, count: int, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _try_prior(
+    density: Density, count: int, seed: np.ndarray, attempt: int, mechanisms: Mechanisms
+) -> tuple[np.ndarray, np.ndarray]:
     """Points, and which of them are usable.
 
     A vague prior gives points from which no chain returns, so each is halved until its density is reasonable.
     """
-    prior = _prior(evaluate.target, count, seed)
-    noise = np.random.default_rng(seed.view(np.uint32)).standard_normal(prior.shape).astype(prior.dtype)
+    prior = _prior(density.target, count, Stream.PRIOR_DRAWS.seed(seed, index=attempt))
+    noise = Stream.START_NOISE.generator(seed, index=attempt).standard_normal(prior.shape).astype(prior.dtype)
     # These draws were rounded onto the edge of the support, or `Model.check` has warned of their kind.
     prior = np.where(np.isfinite(prior), prior, 0)
     spread = prior.std(axis=0)
@@ -66,15 +70,16 @@ def _try_prior(evaluate: Meter, count: int, seed: np.ndarray) -> tuple[np.ndarra
     noise = np.where(spread > 0, noise * np.minimum(spread, _NOISE), _NOISE * special.erf(noise / 2**0.5))
     shrink = (0.5 ** np.arange(_NUM_HALVINGS)[:, None, None]).astype(prior.dtype)
     candidates = np.concatenate([prior * shrink + noise, noise * shrink, prior[None]])
-    (k, size), value = prior.shape, _usable_log_prob(evaluate, candidates)
+    (k, size), value = prior.shape, _usable_log_density(density, candidates)
     best, ordinary = value.max(), np.sort(value[_NUM_HALVINGS])[k // 2]
-    reasonable = value > best - _MAX_DEFICIT * max(best - ordinary, size)
+    deficit = _MAX_DEFICIT if Mechanism.START_SHRINKING in mechanisms else np.inf
+    reasonable = value > best - deficit * max(best - ordinary, size)
     points = candidates[np.where(reasonable.any(axis=0), reasonable.argmax(axis=0), value.argmax(axis=0)), range(k)]
     return points, np.isfinite(value).any(axis=0)
 
 
-def _usable_log_prob(evaluate: Meter, points: np.ndarray) -> np.ndarray:
-    value, gradient = evaluate(np.vstack([*points]))
+def _usable_log_density(density: Density, points: np.ndarray) -> np.ndarray:
+    value, gradient = density(np.vstack([*points]))
     return np.where(np.isfinite(value) & np.isfinite(gradient).all(axis=1), value, -np.inf).reshape(points.shape[:2])
 
 
@@ -91,14 +96,14 @@ def _prior(target: Target, count: int, seed: np.ndarray) -> np.ndarray:
     return target.once(_prior, lambda: target.trace(unconstrained, seed)).run(seed, *target.data_on())[0]
 
 
-def check(target: Target, points: np.ndarray, chains: Chains, uses_gradient: bool, given: bool) -> None:
+def check(target: Target, points: np.ndarray, chains: State, uses_gradient: bool, given: bool) -> None:
     """`points` has shape `[K, D]`, and the `chains` are copies of them."""
-    log_prob, gradient = (
-        chains.log_prob.reshape(len(points), -1),
+    log_density, gradient = (
+        chains.log_density.reshape(len(points), -1),
         chains.gradient[:: len(chains.gradient) // len(points)],
     )
-    has_density = np.isfinite(log_prob).any(axis=1) & np.isfinite(points).all(axis=1)
-    bad_gradient = ~np.isfinite(gradient) & uses_gradient & np.isfinite(log_prob[:, :1])
+    has_density = np.isfinite(log_density).any(axis=1) & np.isfinite(points).all(axis=1)
+    bad_gradient = ~np.isfinite(gradient) & uses_gradient & np.isfinite(log_density[:, :1])
     if not has_density.any() and np.isfinite(points).all():
         states = target.constrain(target.engine.xp.asarray(points))
         if finding := target.model.impossible_row(map_structure(lambda x: x[None], states)):
@@ -110,7 +115,7 @@ def check(target: Target, points: np.ndarray, chains: Chains, uses_gradient: boo
         )
     if bad.size:
         raise ValueError(
-            f"The log density is not finite ({log_prob[bad[0], 0]}) at `start_points` {bad.tolist()}. Move them "
+            f"The log density is not finite ({log_density[bad[0], 0]}) at `start_points` {bad.tolist()}. Move them "
             "strictly inside the support, and pass a `bijector` if a function's parameters are constrained."
         )
     if (bad := np.flatnonzero(bad_gradient.any(axis=1))).size:

@@ -1,1 +1,1 @@
-"""Moving the chains: the transition, each rule that tunes it, and the driver of a kernel that a user brings."""
+"""Transitions that keep the posterior for any fixed parameters. They learn nothing."""

@@ -1,77 +1,99 @@
-"""Several regions, each with its own tuning, and the jump between them (Pompe, Holmes and Łatuszyński, 2020).
+"""Modes, each with parameters of its own, and the labels that say whose a chain uses.
 
-Each chain draws a label with chances that depend on its position alone. Every move keeps the joint law of position and
-label, and so the posterior, however poor the estimates of the regions are.
+A chain draws its label with probabilities that depend on its position alone. A move that keeps the joint law of both
+keeps the posterior, however poor the estimates of the modes are (Pompe, Holmes and Łatuszyński, 2020).
 """
 
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
 
-from tfp_nested_rhat._sampling.adaptation.step_size import Tuning
-from tfp_nested_rhat._sampling.chains import Chains
-from tfp_nested_rhat._sampling.robust import median
-
-Regions: TypeAlias = tuple[Tuning, ...]
+from tfp_nested_rhat._sampling.kernels.rays import Tails
+from tfp_nested_rhat._sampling.transforms.metric import Metric
 
 # Each whitened coordinate counts as a Student t, so that a chain far out in one is placed by the others.
 _DEGREES_OF_FREEDOM = 4
 
 
-def measured(region: Tuning, chains: Chains) -> Tuning:
-    """Ready for labels and jumps."""
-    region = region._replace(metric=region.metric.aligned())
-    heights = chains.log_prob - _log_shape(region, chains.position)
-    return region._replace(height=float(median(np.nan_to_num(heights, nan=-1e300, neginf=-1e300))))
+class Mode(NamedTuple):
+    """A part of the posterior that one metric serves. Most have one. A narrow core and its halo are two."""
+
+    metric: Metric
+    centre: np.ndarray
+    step_size: float
+    """The largest that is used."""
+    trajectory_length: float
+    log_density: float = 0.0
+    """What its chains suggest for its centre."""
+    tails: Tails | None = None
+
+    def log_shape(self, position: np.ndarray) -> np.ndarray:
+        z = self.metric.whiten(position - self.centre)
+        return -(_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(z**2 / _DEGREES_OF_FREEDOM).sum(axis=1)
 
 
-def log_chances(regions: Regions, position: np.ndarray, doubt: float = 0.0) -> np.ndarray:
-    """`[chains, regions]`: those of each label. The share `doubt` of them is spread evenly."""
-    if len(regions) <= 1:
+Modes: TypeAlias = tuple[Mode, ...]
+
+
+class Parameters(NamedTuple):
+    """Of the kernels that know of modes."""
+
+    modes: Modes
+    num_steps: int
+    """Of the run so far. Trajectories vary with it."""
+
+
+def label_log_probs(modes: Modes, position: np.ndarray, evenness: float = 0.0) -> np.ndarray:
+    """`[chains, modes]`. The share `evenness` of the probability takes no account of the position."""
+    if len(modes) <= 1:
         return np.zeros([len(position), 1])
-    heights = np.column_stack([region.height + _log_shape(region, position) for region in regions])
-    chances = special.log_softmax(np.nan_to_num(heights, nan=-1e300, neginf=-1e300), axis=1)
-    return np.log((1 - doubt) * np.exp(chances) + doubt / len(regions)) if doubt else chances
+    log_densities = np.column_stack([mode.log_density + mode.log_shape(position) for mode in modes])
+    log_probs = special.log_softmax(np.nan_to_num(log_densities, nan=-1e300, neginf=-1e300), axis=1)
+    return np.log((1 - evenness) * np.exp(log_probs) + evenness / len(modes)) if evenness else log_probs
 
 
-def likeliest(regions: Regions, position: np.ndarray) -> np.ndarray:
-    return log_chances(regions, position).argmax(axis=1)
+def log_probs_of(labels: np.ndarray, modes: Modes, position: np.ndarray, evenness: float = 0.0) -> np.ndarray:
+    return label_log_probs(modes, position, evenness)[np.arange(len(labels)), labels]
 
 
-def counts(regions: Regions, position: np.ndarray) -> np.ndarray:
-    return np.bincount(likeliest(regions, position), minlength=len(regions))
+def draw_labels(
+    random: np.random.Generator, modes: Modes, position: np.ndarray, evenness: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Also returns their log probabilities."""
+    log_probs = label_log_probs(modes, position, evenness)
+    labels = np.argmax(log_probs + random.gumbel(size=log_probs.shape), axis=1)
+    return labels, log_probs[np.arange(len(labels)), labels]
 
 
-def members(regions: Regions, labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """The number of each region that has chains, and their indices."""
-    return ((i, own) for i in range(len(regions)) if (own := np.flatnonzero(labels == i)).size)
+def likeliest(modes: Modes, position: np.ndarray) -> np.ndarray:
+    return label_log_probs(modes, position).argmax(axis=1)
 
 
-def log_masses(regions: Regions) -> np.ndarray:
+def counts(modes: Modes, position: np.ndarray) -> np.ndarray:
+    return np.bincount(likeliest(modes, position), minlength=len(modes))
+
+
+def members(modes: Modes, labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """The number of each mode that has chains, and their indices."""
+    return ((i, own) for i in range(len(modes)) if (own := np.flatnonzero(labels == i)).size)
+
+
+def log_masses(modes: Modes) -> np.ndarray:
     """Rough, and so fit only to shape proposals."""
-    return special.log_softmax([region.height + region.metric.log_det() for region in regions])
+    return special.log_softmax([mode.log_density + mode.metric.log_det() for mode in modes])
 
 
-def carry(regions: Regions, position: np.ndarray, labels: np.ndarray, goals: np.ndarray) -> np.ndarray:
-    """The point that stands in each chain's goal as the chain does in its own region."""
+def heaviest(modes: Modes) -> Mode:
+    return modes[log_masses(modes).argmax()]
+
+
+def carry(modes: Modes, position: np.ndarray, labels: np.ndarray, goals: np.ndarray) -> np.ndarray:
+    """The point that stands in each chain's goal as the chain does in its own mode."""
     z, carried = np.empty(position.shape), np.empty(position.shape)
-    for i, own in members(regions, labels):
-        z[own] = regions[i].metric.whiten(position[own] - regions[i].centre)
-    for i, own in members(regions, goals):
-        carried[own] = regions[i].centre + regions[i].metric.colour(z[own])
+    for i, own in members(modes, labels):
+        z[own] = modes[i].metric.whiten(position[own] - modes[i].centre)
+    for i, own in members(modes, goals):
+        carried[own] = modes[i].centre + modes[i].metric.unwhiten(z[own])
     return carried
-
-
-def choose_goals(regions: Regions, labels: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Where each chain tries to jump, and the term of that in the log acceptance ratio. No region is ever left out."""
-    chances = (np.exp(log_masses(regions)) + 1 / len(regions)) / 2
-    goals = random.choice(len(regions), len(labels), p=chances)
-    weights = np.array([region.metric.log_det() for region in regions]) - np.log(chances)
-    return goals, weights[goals] - weights[labels]
-
-
-def _log_shape(region: Tuning, position: np.ndarray) -> np.ndarray:
-    z = region.metric.whiten(position - region.centre)
-    return -(_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(z**2 / _DEGREES_OF_FREEDOM).sum(axis=1)

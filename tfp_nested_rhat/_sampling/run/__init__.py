@@ -1,1 +1,1 @@
-"""The record of a run: its options, its state and its budget."""
+"""The record of a run: its options, its state, its budget, and what it works with."""

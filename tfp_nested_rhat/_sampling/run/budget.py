@@ -1,52 +1,61 @@
-"""How many more steps a phase may take."""
+"""How many more steps and gradients a run may take."""
 
 import math
 
 import numpy as np
 
+from tfp_nested_rhat._sampling.density.counter import UNLIMITED, Cost
+from tfp_nested_rhat._sampling.kernels.hmc import MAX_LEAPFROG_STEPS
 from tfp_nested_rhat._sampling.run.settings import Settings
 from tfp_nested_rhat._sampling.run.state import Run
 
 # For each step that is allowed: gradients in sequence, and gradients over all chains for each of the K * M.
 _IN_SEQUENCE, _PER_CHAIN = 10, 4
-# An ensemble that has spread this many times wider than its starts would soon overflow.
-_MAX_GROWTH = 1e12
+
+
+def renewed(run: Run) -> Run:
+    return run._replace(budget_from_step=run.num_warmup_steps, budget_from_gradients=run.gradients)
+
+
+def steps_left(run: Run) -> int:
+    return run.budget_from_step + run.settings.warmup_budget - run.num_warmup_steps
 
 
 def reserve(settings: Settings) -> int:
-    """The last steps, for which the kernel is frozen whatever happens."""
-    tenth = math.ceil(settings.warmup_budget / 10)
-    return tenth if settings.num_warmup_steps else min(tenth, 5)
+    """The last steps, for which the kernel is frozen if warmup gives up."""
+    return min(math.ceil(settings.warmup_budget / 10), 5)
 
 
 def for_tuning(run: Run) -> int:
-    if is_out_of_gradients(run) or (_is_limited(run) and growth(run) > _MAX_GROWTH):
-        return 0
-    return run.steps_left - reserve(run.settings)
+    return steps_left(run) - reserve(run.settings)
 
 
 def for_pilots(run: Run) -> int:
     """In a warmup of fixed length all chains run for the second half at least."""
     fixed = run.settings.num_warmup_steps
-    return run.steps_left - math.ceil(fixed / 2) if fixed else for_tuning(run)
+    return steps_left(run) - math.ceil(fixed / 2) if fixed else for_tuning(run)
+
+
+def is_limited(run: Run) -> bool:
+    """A fixed length is taken whatever it costs, and a user's kernel decides for itself what a step may cost."""
+    return run.settings.num_warmup_steps is None and run.ensemble.kernel_results is None
+
+
+def gradient_limit(run: Run) -> Cost:
+    """For all but the draws that the run holds. It leaves room for the first of those, unless the budget is tiny."""
+    if not is_limited(run) or run.draws.num_taken < run.draws.num_wanted:
+        return UNLIMITED
+    in_sequence, per_chain = (
+        x - min(MAX_LEAPFROG_STEPS, x // 8)
+        for x in np.array([_IN_SEQUENCE, _PER_CHAIN]) * run.settings.max_warmup_steps
+    )
+    allowed = Cost(int(in_sequence), int(per_chain) * run.settings.num_chains)
+    return run.budget_from_gradients.plus(allowed).plus(run.draws.cost)
 
 
 def growth(run: Run) -> float:
     """How many times wider than its starts, or than 1, the bulk of the ensemble is."""
-    position = run.ensemble.chains.position
+    position = run.ensemble.state.position
     some = position[:: max(1, len(position) // 32)]
     width = np.sort(np.abs(some - np.roll(some, len(some) // 2, axis=0)), axis=0)[len(some) // 2]
-    return float(np.max(width / np.maximum(np.ptp(run.origin.points, axis=0), 1)))
-
-
-def is_out_of_gradients(run: Run) -> bool:
-    (_, in_sequence, in_total), ensemble, allowed = run.budget_from, run.ensemble, run.settings.max_warmup_steps
-    return _is_limited(run) and (
-        ensemble.num_gradient_evals - in_sequence > _IN_SEQUENCE * allowed
-        or ensemble.total_gradient_evals - in_total > _PER_CHAIN * allowed * run.settings.num_chains
-    )
-
-
-def _is_limited(run: Run) -> bool:
-    """A user's kernel decides for itself what a step may cost."""
-    return run.settings.num_warmup_steps is None and run.ensemble.chains.gradient.size > 0
+    return float(np.max(width / np.maximum(np.ptp(run.fingerprint.points, axis=0), 1)))

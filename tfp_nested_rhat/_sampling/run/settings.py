@@ -17,7 +17,7 @@ _COPIES_OF_DRAWS, _COPIES_OF_POSITIONS = 4, 16
 _STREAMED_DRAWS = 2
 # For work that is done in pieces, and for the threads that do it.
 _SCRATCH_BYTES = 2**29
-# Enough to learn a metric and to measure memory. A laggard needs siblings, and a replica needs work.
+# Enough to learn a metric and to measure autocorrelation. A laggard needs siblings, and a replica needs work.
 _NUM_PILOTS, _MIN_PILOTS_PER_SUPERCHAIN, _MIN_PILOTS_PER_REPLICA = 128, 4, 32
 
 

@@ -5,15 +5,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tfp_nested_rhat._results.history import Check
-from tfp_nested_rhat._sampling.chains import Chains, Ensemble
-from tfp_nested_rhat._sampling.density.fingerprint import Origin
-from tfp_nested_rhat._sampling.initialize.modes import Survey
+from tfp_nested_rhat._sampling.autocorrelation import Reference
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.density.counter import NOTHING, Cost
+from tfp_nested_rhat._sampling.density.fingerprint import Fingerprint
+from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
+from tfp_nested_rhat._sampling.initialize.modes import WAITING, ModeSearch
 from tfp_nested_rhat._sampling.run.settings import Settings
-from tfp_nested_rhat._sampling.transforms.reparameterization import Scales
+from tfp_nested_rhat._sampling.streams import Stream
+from tfp_nested_rhat._sampling.transforms.reparameterization import Reparameterization
+
+# The stages. Checkpoints hold these words.
+INITIALIZATION, ADAPTATION, EXPLORATION, BRANCHING = "initialization", "adaptation", "exploration", "branching"
+BURN_IN, FROZEN, DRAWING, FINISHED = "burn-in", "frozen burn-in", "drawing", "finished"
+OF_PILOTS = INITIALIZATION, ADAPTATION, EXPLORATION, BRANCHING
+STAGES = *OF_PILOTS, BURN_IN, FROZEN, DRAWING, FINISHED
 
 
-class Finished(NamedTuple):
-    """The last phase."""
+class Progress(NamedTuple):
+    stage: str
+    began_at: int
+    state: Any = None
+    """Of the stage's stopping rule, which makes one if it needs one."""
 
 
 class Findings(NamedTuple):
@@ -22,83 +35,107 @@ class Findings(NamedTuple):
     confirmed: bool = False
     """Whether warmup ended because its rule held, and not because it gave up."""
     unsettled: bool = False
-    """Whether it gave up before the pilots had settled."""
+    """Whether it gave up before the pilots were through."""
+    out_of_gradients: bool = False
     no_jumps: bool = False
-    """Whether it gave up because too few jumps between regions were accepted."""
+    """Whether it gave up because too few jumps between modes were accepted."""
     thin_tails: bool = False
     """Whether the chains of a user's kernel were found to be short of a tail."""
+    thin_necks: tuple[str, ...] = ()
+    """The scales whose necks the draws were not shown to have filled."""
     drifting: tuple[str, ...] = ()
     """The variables in which the ensemble was moving at the last look, worst first."""
     bad_gradient: tuple[str, ...] = ()
     """The variables whose gradient was not finite at a chain whose density was."""
-    moved_superchains: tuple[int, ...] = ()
-    """Those with pilots that jumped out of a place that never became a region."""
-    mode_of: tuple[int, ...] = (0,)
-    """For each region, the mode that it is part of."""
+
+
+class Peaks(NamedTuple):
+    """What the pilots found. Users know peaks as modes."""
+
+    of_mode: tuple[int, ...] = (0,)
     found_by: tuple[tuple[int, ...], ...] = ()
-    """For each mode, the superchains whose pilots reached it."""
+    """For each peak, the superchains whose pilots reached it."""
+    rescued: tuple[int, ...] = ()
+    """The superchains with pilots that jumped out of a place that never became a mode."""
+
+
+class ScaleSearch(NamedTuple):
     looked_at: int = 0
     """The step at which scales were last looked for."""
     num_looks: int = 0
-    """One more than the maps, once that has been done since the pilots arrived under the last."""
-    num_maps: int = 0
+    """One more than `num_learned`, once that has been done since the pilots arrived in the latest coordinates."""
+    num_learned: int = 0
     has_scales: bool = False
-    thin_necks: tuple[str, ...] = ()
-    """The scales whose necks the draws were not shown to have filled."""
 
 
 class Draws(NamedTuple):
+    num_wanted: int = 0
     num_taken: int = 0
     moments: tuple[np.ndarray, ...] = ()
     """The arrays of `Moments`, for the monitored quantities as columns. Draws that are kept need none."""
     blocks: tuple[tuple[np.ndarray, ...], ...] = ()
     """Those that are kept. Each block is a flat `Draw` of `[draws, chains, ...]` arrays."""
     counts: tuple[int, ...] = ()
-    """How many were in each region."""
+    """How many were in each mode."""
     learned: tuple[np.ndarray, ...] = ()
     """The arrays of `Moments` for the coordinates, if they are not the model's."""
+    cost: Cost = NOTHING
+    passed: bool = False
+    """Their latest check."""
 
 
 class Run(NamedTuple):
     settings: Settings
     layout: dict[str, str]
     """The dtype and shape of each array of a draw, and of the results of a user's kernel."""
-    origin: Origin
+    fingerprint: Fingerprint
+    """It is in the model's coordinates, whatever the `reparameterization`."""
     ensemble: Ensemble
-    phase: Any
-    """The state of one of the `phases`, or `Finished`."""
-    budget_from: tuple[int, int, int] = (0, 0, 0)
-    """The warmup steps, gradients in sequence and gradients in total from which the present budget counts."""
+    progress: Progress
+    reference: Reference | None = None
+    reparameterization: Reparameterization = ()
+    gradients: Cost = NOTHING
+    budget_from_step: int = 0
+    budget_from_gradients: Cost = NOTHING
     num_windows: int = 0
+    num_frozen_steps: int = 0
+    """How long the kernel runs frozen before the draws."""
     num_draw_steps: int = 0
     """The steps that were draws, kept or discarded."""
-    survey: Survey | None = None
+    mode_search: ModeSearch | None = None
+    scale_search: ScaleSearch = ScaleSearch()
+    peaks: Peaks = Peaks()
     findings: Findings = Findings()
-    history: tuple[Check, ...] = ()
     draws: Draws = Draws()
-    scales: Scales = ()
-    """The map from the chains' coordinates to the model's. The `origin` is in the model's."""
+    history: tuple[Check, ...] = ()
+    """A record for users. Nothing in the run depends on it."""
 
     @property
-    def chains(self) -> Chains:
+    def stage(self) -> str:
+        return self.progress.stage
+
+    @property
+    def state(self) -> State:
         """In superchain order, with the pilots that have been set aside."""
-        return self.survey.place(self.ensemble.chains).pilots if self.survey else self.ensemble.chains
+        if self.mode_search and np.any(self.mode_search.mode_of == WAITING):
+            return self.mode_search.leave(self.ensemble.state).pilots
+        return self.ensemble.state
 
     @property
     def num_warmup_steps(self) -> int:
         return self.ensemble.num_steps - self.num_draw_steps
 
     @property
-    def steps_left(self) -> int:
-        return self.budget_from[0] + self.settings.warmup_budget - self.num_warmup_steps
-
-    @property
     def is_finished(self) -> bool:
-        return isinstance(self.phase, Finished)
+        return self.stage == FINISHED
 
-    def with_new_budget(self) -> "Run":
-        spent = self.num_warmup_steps, self.ensemble.num_gradient_evals, self.ensemble.total_gradient_evals
-        return self._replace(budget_from=spent)
+    def random(self, stream: Stream, index: int = 0) -> np.random.Generator:
+        """For a use that comes at most once in a window."""
+        return stream.generator(self.ensemble.seed, self.num_windows, index)
 
-    def noting(self, **findings: object) -> "Run":
-        return self._replace(findings=self.findings._replace(**findings))  # type: ignore[arg-type]
+    def at(self, stage: str, reference: Reference | None = None) -> "Run":
+        """At the start of that stage."""
+        return self._replace(progress=Progress(stage, self.ensemble.num_steps), reference=reference)
+
+    def noting(self, **findings: Any) -> "Run":
+        return self._replace(findings=self.findings._replace(**findings))

@@ -1,1 +1,1 @@
-"""The coordinates in which chains move."""
+"""Bijections between the coordinates in which chains move and those of the model, with their Jacobians."""

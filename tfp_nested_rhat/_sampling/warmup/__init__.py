@@ -1,1 +1,1 @@
-"""What the phases of warmup do to chains, and how they measure it."""
+"""Warmup: `stages` lists what it does, and the other files hold the parts of that list."""

@@ -1,83 +1,84 @@
-"""All chains run until they have forgotten an anchor.
+"""When all the chains have run for long enough, and for how long the kernel is then frozen."""
 
-Chains that part late have the same law as chains that part at the start and are more alike, so branching late only
-makes the verdict stricter.
-"""
-
+import dataclasses
 import math
 from typing import NamedTuple
 
-from tfp_nested_rhat._sampling.autocorrelation import Anchor, Comparison, has_stayers
-from tfp_nested_rhat._sampling.chains import Ensemble
-from tfp_nested_rhat._sampling.drivers.default import DefaultKernel
+from tfp_nested_rhat._sampling.autocorrelation import Comparison
+from tfp_nested_rhat._sampling.diagnostics import checks
+from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
-from tfp_nested_rhat._sampling.warmup import stage as windows
-from tfp_nested_rhat._sampling.warmup.stages import Holding, give_up
-
-# Tuning that will ever let chains jump has done so within this many steps.
-_STEPS_TO_JUMP = 50
+from tfp_nested_rhat._sampling.warmup.stopping import StoppingRule, growing_window, has_run_away, with_reference
 
 
-class Mixing(NamedTuple):
-    anchor: Anchor
-    step_size: float = 0.0
-    """The default kernel's, at the anchor."""
+class SinceReference(NamedTuple):
+    step_size: float
+    """As it was then: the product over the modes, which falls if any of them does."""
     has_scouts: bool = False
-    """Scouts may soon forget where they were put, and then stay long where they land. So another anchor follows."""
-
-    @classmethod
-    def begin(cls, ensemble: Ensemble, num_distinct: int | None = None) -> "Mixing":
-        return cls(Anchor.at(ensemble, num_distinct), _step_size(ensemble))
+    """Scouts may soon forget where they were put, and then stay long where they land. So another reference follows."""
+    has_diverged: bool = False
 
 
-def mix(setup: Setup, run: Run, phase: Mixing) -> Run:
-    if run.settings.num_warmup_steps is not None:
-        return _mix_for_fixed_length(setup, run, phase.anchor)
-    if budget.for_tuning(run) <= 0 or run.findings.bad_gradient:
-        return give_up(run)
-    run, comparison = _window(setup, run, phase.anchor, budget.for_tuning(run))
-    if isinstance(setup.kernel, DefaultKernel):
-        run = setup.judge.note_bad_gradient(run)
-    age = run.ensemble.num_steps - phase.anchor.num_steps
-    if not comparison.forgotten or run.history[-1].num_stuck_chains:
-        # At this rate half of the memory of a chain's region would outlast a quarter of the budget.
-        of_region = comparison.memories[-1 - len(phase.anchor.regions) : -1].max(initial=0)
-        is_hopeless = of_region ** (run.settings.warmup_budget / 8 / age) > 0.5
-        return give_up(run.noting(no_jumps=True)) if is_hopeless and age >= _STEPS_TO_JUMP else run
-    # A step size that is still falling shows that chains are still finding narrower ground.
-    if comparison.drifted or phase.has_scouts or _step_size(run.ensemble) < phase.step_size / 2:
-        return run._replace(phase=Mixing.begin(run.ensemble))
-    # The memory that was too small to measure falls several times over in half as long again, the draw included.
-    # Heavy tails, and stiff ones, which divergences reveal, hold too few chains to show in it. They get twice that.
-    stiff = any(check.num_divergences for check in run.history if check.num_steps > phase.anchor.num_steps)
-    holding = Holding(min(math.ceil(age / (1 if stiff or _has_tails(run) else 2)) - 1, run.steps_left))
-    return run._replace(phase=holding).noting(confirmed=not run.findings.bad_gradient)
+@dataclasses.dataclass(frozen=True)
+class BurnIn(StoppingRule):
+    """Until the chains have forgotten some reference positions, and nothing has changed since those."""
+
+    steps_to_jump: int = 50
+    """Tuning that will ever let chains jump has done so by then."""
+    max_fall: float = 2
+    """Of the step size. One that falls by a greater factor shows that chains are still finding narrower places."""
+    frozen_share: float = 0.5
+    """Of the steps that forgetting took. An autocorrelation too small to measure falls several times over in those."""
+    frozen_share_for_tails: float = 1
+    """Heavy tails, and narrow ones, which divergences reveal, hold too few chains to show in the autocorrelation."""
+
+    def must_give_up(self, setup: Setup, run: Run) -> bool:
+        findings = run.findings
+        return bool(
+            budget.for_tuning(run) <= 0 or findings.bad_gradient or findings.no_jumps or has_run_away(setup, run)
+        )
+
+    def begin(self, setup: Setup, run: Run) -> Run:
+        return run if run.reference and run.progress.state else restarted(setup, run)
+
+    def window(self, run: Run) -> int:
+        return min(growing_window(run), budget.for_tuning(run))
+
+    def update(self, setup: Setup, run: Run, comparison: Comparison | None) -> tuple[Run, bool]:
+        assert comparison
+        ensemble, since = run.ensemble, run.progress.state
+        since = since._replace(has_diverged=since.has_diverged or ensemble.num_divergences > 0)
+        run = run._replace(progress=run.progress._replace(state=since))
+        run = checks.note_bad_gradient(setup, run, ensemble.state.gradient)
+        age, has_tails = ensemble.num_steps - comparison.reference.num_steps, any(x.tails for x in ensemble.modes)
+
+        checks_stayers = comparison.forgotten and has_tails and setup.uses(Mechanism.STAYERS)
+        if not comparison.forgotten or ensemble.num_stuck() or (checks_stayers and comparison.has_stayers()):
+            return run.noting(no_jumps=self._jumps_are_hopeless(setup, run, comparison, age)), False
+        has_fallen = setup.uses(Mechanism.FALLING_STEP_SIZE) and _step_size(run) < since.step_size / self.max_fall
+        if comparison.drifted or since.has_scouts or has_fallen:
+            return restarted(setup, run), False
+
+        share = self.frozen_share_for_tails if has_tails or since.has_diverged else self.frozen_share
+        # The draw is one of them.
+        num_frozen = min(math.ceil(share * age) - 1, budget.steps_left(run)) * setup.uses(Mechanism.FROZEN_BURN_IN)
+        return run._replace(reference=None, num_frozen_steps=num_frozen).noting(
+            confirmed=not run.findings.bad_gradient
+        ), True
+
+    def _jumps_are_hopeless(self, setup: Setup, run: Run, comparison: Comparison, age: int) -> bool:
+        """Whether at this rate the labels would keep half of their autocorrelation for an eighth of the budget."""
+        left = comparison.autocorrelation_of_labels() ** (run.settings.warmup_budget / 8 / age)
+        return setup.uses(Mechanism.HOPELESS_JUMPS) and age >= self.steps_to_jump and left > 0.5
 
 
-def _mix_for_fixed_length(setup: Setup, run: Run, anchor: Anchor) -> Run:
-    if (num_steps := budget.for_pilots(run)) > 0:
-        run = _window(setup, run, anchor, num_steps)[0]
-        return run._replace(phase=Mixing.begin(run.ensemble)) if budget.for_pilots(run) == 0 else run
-    if (num_steps := budget.for_tuning(run)) > 0:
-        return _window(setup, run, anchor, num_steps)[0]
-    return run._replace(phase=Holding(run.steps_left, anchor))
+def restarted(setup: Setup, run: Run, num_distinct: int | None = None, has_scouts: bool = False) -> Run:
+    """With the present positions for its reference."""
+    progress = run.progress._replace(state=SinceReference(_step_size(run), has_scouts))
+    return with_reference(setup, run, num_distinct)._replace(progress=progress)
 
 
-def _window(setup: Setup, run: Run, anchor: Anchor, most_steps: int) -> tuple[Run, Comparison]:
-    run, values, comparison = windows.take(setup, run, anchor, most_steps)
-    if isinstance(setup.kernel, DefaultKernel) and not run.findings.unsettled:
-        run = run._replace(ensemble=setup.kernel.with_tails(run.ensemble))
-        if comparison.forgotten and _has_tails(run):
-            comparison = comparison._replace(forgotten=not has_stayers(anchor, values))
-    return run, comparison
-
-
-def _step_size(ensemble: Ensemble) -> float:
-    """The product over regions, which falls if any of them does."""
-    return float(math.prod(region.step_size for region in ensemble.regions))
-
-
-def _has_tails(run: Run) -> bool:
-    return any(region.tails for region in run.ensemble.regions)
+def _step_size(run: Run) -> float:
+    return float(math.prod(mode.step_size for mode in run.ensemble.modes))

@@ -1,109 +1,146 @@
-"""The first two phases, which a few chains of each superchain pay for: they approach the posterior, and settle.
+"""The first two stages, which a few chains of each superchain pay for.
 
-Pilots that fall behind or stay apart are set aside, and approach and settle in their turn.
+Pilots that fall behind or stay apart are set aside, and go through both stages in their turn.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from tfp_nested_rhat._sampling.autocorrelation import Anchor
-from tfp_nested_rhat._sampling.chains import Chains
-from tfp_nested_rhat._sampling.initialize import climb as approach
-from tfp_nested_rhat._sampling.initialize import modes
-from tfp_nested_rhat._sampling.initialize.climb import Approaching
-from tfp_nested_rhat._sampling.initialize.modes import Survey
+from tfp_nested_rhat._sampling.autocorrelation import Comparison
+from tfp_nested_rhat._sampling.diagnostics import checks
+from tfp_nested_rhat._sampling.drivers.default import adapted_to_all_chains
+from tfp_nested_rhat._sampling.initialize import climb, placing
+from tfp_nested_rhat._sampling.initialize.modes import RESCUED, FoundMode, ModeSearch, cut_off
+from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.setup import Setup
-from tfp_nested_rhat._sampling.run.state import Run
-from tfp_nested_rhat._sampling.warmup import stage as windows
-from tfp_nested_rhat._sampling.warmup.exploration import leave_unsettled, next_region, superchains
+from tfp_nested_rhat._sampling.run.state import EXPLORATION, INITIALIZATION, Run
+from tfp_nested_rhat._sampling.streams import Stream
+from tfp_nested_rhat._sampling.warmup import parts
+from tfp_nested_rhat._sampling.warmup.stage import Outcome
+from tfp_nested_rhat._sampling.warmup.stopping import StoppingRule, growing_window, has_run_away, with_reference
 
+# The fewest steps over which a rise of the log density can be told from noise.
+CLIMB_WINDOW = 4
 # Groups of pilots that have not met in this many steps are apart.
 _STEPS_APART = 10
 # The columns that are searched for such groups.
 _NUM_SLOWEST = 8
-# Chains on a ridge can seem to have stopped for the first many steps, and get the second many to reach a region.
+# Chains on a ridge can seem to have stopped for the first many steps, and get the second many to reach a mode.
 _MIN_STEPS_BEHIND, _MAX_STEPS_BEHIND = 20, 100
 
 
-class Settling(NamedTuple):
-    """The pilots share one tuning, and run until they have forgotten an anchor."""
-
-    anchor: Anchor
-
-
-def climb(setup: Setup, run: Run, phase: Approaching) -> Run:
-    if budget.for_pilots(run) <= 0:
-        return leave_unsettled(setup, run._replace(ensemble=approach.shared_tuning(run.ensemble, phase.step_size)))
-    before, ensemble = run.ensemble.chains, run.ensemble._replace(num_divergences=0)
-    for _ in range(min(approach.WINDOW, budget.for_pilots(run))):
-        ensemble, phase = approach.climb(setup.default_kernel.transition, ensemble, phase)
-    run = setup.judge.check_warmup(run._replace(ensemble=ensemble))
-
-    index = approach.leaders(ensemble.chains, superchains(run, run.survey.copy_of if run.survey else None))
-    before, ensemble = before.take(index), ensemble.take(index)
-    phase, is_over = approach.review(before, ensemble.chains, phase.take(index))
-    run = run._replace(ensemble=ensemble, phase=phase)
-    if run.survey:
-        return _catch_up(setup, run, run.survey, phase, before, is_over)
-    return _arrive(run, phase) if is_over else run
+class _OfPilots(StoppingRule):
+    def must_give_up(self, setup: Setup, run: Run) -> bool:
+        return bool(budget.for_pilots(run) <= 0 or run.findings.bad_gradient or has_run_away(setup, run))
 
 
-def _catch_up(setup: Setup, run: Run, survey: Survey, phase: Approaching, before: Chains, is_over: bool) -> Run:
-    """Ends a window of the approach of pilots that were set aside."""
-    ensemble, age = run.ensemble, run.ensemble.num_steps - phase.began_at
-    survey, log_prob = survey.come_home(ensemble.chains), ensemble.chains.log_prob
-    if age >= _MIN_STEPS_BEHIND:
-        # A chain is left to climb for as long as its pace would take it to the top in time.
-        ahead = (log_prob - before.log_prob) * max(_MAX_STEPS_BEHIND - age, 0) / approach.WINDOW
-        rising = log_prob + np.maximum(ahead, 0) > min(np.nanmin(x.chains.log_prob) for x in survey.regions)
-        ensemble, survey = survey.rescue(
-            setup.default_kernel.transition, ensemble, ~np.isin(survey.copy_of, survey.copy_of[rising])
-        )
-    if (done := survey.is_done()).all():
-        return next_region(setup, run._replace(ensemble=ensemble), survey)
-    survey, index = survey.set_aside(ensemble.chains, done)
-    run = run._replace(ensemble=ensemble.take(index), survey=survey, phase=(phase := phase.take(index)))
-    return _arrive(run, phase) if is_over and age >= _MIN_STEPS_BEHIND and not done.any() else run
+class Arrival(_OfPilots):
+    """Until the log density stops rising."""
+
+    def window(self, run: Run) -> int:
+        return min(CLIMB_WINDOW, budget.for_pilots(run))
+
+    def update(self, setup: Setup, run: Run, comparison: Comparison | None) -> tuple[Run, bool]:
+        own = climb.per_chain(run.ensemble)
+        return run, own is not None and climb.has_arrived(run.ensemble.state, own)
 
 
-def _arrive(run: Run, phase: Approaching) -> Run:
-    behind = approach.strays(run.ensemble.chains, phase)
+class Forgetting(_OfPilots):
+    """Until the pilots have forgotten some reference positions, and have not drifted from those."""
+
+    def begin(self, setup: Setup, run: Run) -> Run:
+        return run if run.reference else with_reference(setup, run)
+
+    def window(self, run: Run) -> int:
+        return min(growing_window(run), budget.for_pilots(run))
+
+    def update(self, setup: Setup, run: Run, comparison: Comparison | None) -> tuple[Run, bool]:
+        assert comparison
+        if comparison.forgotten:
+            return run._replace(reference=None), not comparison.drifted
+        return run, False
+
+
+def climbing(setup: Setup, run: Run) -> climb.Climb:
+    pilot = run.mode_search.copy_of if run.mode_search else np.arange(run.ensemble.state.num_chains)
+    return climb.Climb(pilot * run.settings.num_superchains // len(pilot), setup.mechanisms)
+
+
+def regroup_climbers(setup: Setup, outcome: Outcome) -> Outcome:
+    """Those that have arrived get one tuning, and leave the rest for a later turn."""
+    if search := outcome.run.mode_search:
+        outcome = _catch_up(setup, outcome, search)
+    run, own = outcome.run, climb.per_chain(outcome.run.ensemble)
+    if not (outcome.is_over and own):
+        return outcome
+    behind = climb.strays(run.ensemble.state, own) & setup.uses(Mechanism.SETTING_STRAYS_ASIDE)
     run = _set_aside(run, behind)
-    return _settling(run._replace(ensemble=approach.shared_tuning(run.ensemble, phase.step_size[~behind])))
+    return Outcome(run._replace(ensemble=climb.with_shared_tuning(run.ensemble, own.step_size[~behind])), True)
 
 
-def settle(setup: Setup, run: Run, phase: Settling) -> Run:
-    if budget.for_pilots(run) <= 0:
-        return leave_unsettled(setup, run)
-    run, values, comparison = windows.take(setup, run, phase.anchor, budget.for_pilots(run))
-    if run.survey and (survey := run.survey.come_home(run.ensemble.chains)).is_done().mean() > 0.5:
-        return next_region(setup, run, survey.place(run.ensemble.chains))
-    if comparison.forgotten and comparison.drifted:
-        return _settling(run)
-    if comparison.forgotten:
-        survey = run.survey or Survey.begin(run.ensemble.chains)
-        return next_region(setup, run, survey.add(run.ensemble.chains, *run.ensemble.tuning))
-    if (age := run.ensemble.num_steps - phase.anchor.num_steps) < _STEPS_APART:
-        return run
-    if not (run.survey and run.survey.regions) and (run := setup.judge.note_bad_gradient(run)).findings.bad_gradient:
-        return leave_unsettled(setup, run)
+def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
+    """Pilots that are through make a mode. Of those that are slow to forget, a group may be another."""
+    (run, is_over, comparison), ensemble = outcome, outcome.run.ensemble
+    assert comparison
+    search, state = run.mode_search or ModeSearch.begin(ensemble.state), ensemble.state
+    if search.found and setup.uses(Mechanism.HOMECOMING) and (home := search.come_home(state)).is_done().mean() > 0.5:
+        return Outcome(next_turn(run, home.leave(state)), False)
+    if is_over:
+        return Outcome(next_turn(run, search.add(state, *ensemble.tuning)), False)
+    if comparison.forgotten or (age := ensemble.num_steps - comparison.reference.num_steps) < _STEPS_APART:
+        return outcome
+    if not search.found and (run := checks.note_bad_gradient(setup, run, state.gradient)).findings.bad_gradient:
+        return Outcome(run, False)
     # One or two chains may only be in a tail, so moves along it get time to bring them in.
-    slowest, fewest = np.argsort(-comparison.memories)[:_NUM_SLOWEST], 3 if age < 2 * _STEPS_APART else 1
-    apart = modes.cut_off(phase.anchor.values[:, slowest], values[:, slowest], fewest)
-    if (apart := apart & np.isfinite(run.ensemble.chains.log_prob)).any():
-        return _settling(_set_aside(run, apart))
+    slowest, fewest = np.argsort(-comparison.autocorrelations)[:_NUM_SLOWEST], 3 if age < 2 * _STEPS_APART else 1
+    apart = cut_off(comparison.reference.values[:, slowest], comparison.values[:, slowest], fewest)
+    if (apart := apart & np.isfinite(state.log_density) & setup.uses(Mechanism.SPLITTING)).any():
+        return Outcome(_set_aside(run, apart)._replace(reference=None), False)
     # Any sooner, a move along a tail could carry off the pilots of a mode before it was known.
-    return run._replace(ensemble=setup.default_kernel.with_tails(run.ensemble))
+    return Outcome(run._replace(ensemble=adapted_to_all_chains(ensemble, parts.tail_adaptations(setup))), False)
 
 
-def _settling(run: Run) -> Run:
-    return run._replace(phase=Settling(Anchor.at(run.ensemble)))
+def next_turn(run: Run, search: ModeSearch) -> Run:
+    """Of the pilots that are waiting. If there are none, all of them go on together."""
+    if turn := search.next_turn():
+        ensemble = placing.placed(run.ensemble, turn.pilots.take(turn.copy_of))
+        ensemble = placing.untuned(ensemble, ensemble.modes[0].metric)
+        return run._replace(ensemble=ensemble, mode_search=turn).at(INITIALIZATION)
+    ensemble = placing.placed(run.ensemble, search.pilots)._replace(tuning=tuple(x.tuning for x in search.found))
+    return run._replace(ensemble=ensemble, mode_search=search).at(EXPLORATION)
+
+
+def abandon(run: Run) -> Run:
+    """The pilots go on from where they are, with one tuning."""
+    ensemble, pilots = run.ensemble, run.state
+    if own := climb.per_chain(ensemble):
+        ensemble = climb.with_shared_tuning(ensemble, own.step_size)
+    search = run.mode_search or ModeSearch.begin(pilots)
+    found = search.found[:1] or (FoundMode(ensemble.state, *ensemble.tuning),)
+    search = ModeSearch.begin(pilots)._replace(found=found, mode_of=np.where(search.mode_of == RESCUED, RESCUED, 0))
+    return next_turn(run._replace(ensemble=ensemble).noting(unsettled=True), search)
+
+
+def _catch_up(setup: Setup, outcome: Outcome, search: ModeSearch) -> Outcome:
+    """For pilots that were set aside. Those that reach a known mode make room for copies of the others."""
+    run, state, own = outcome.run, outcome.run.ensemble.state, climb.per_chain(outcome.run.ensemble)
+    assert own
+    if setup.uses(Mechanism.HOMECOMING):
+        search = search.come_home(state)
+    if own.age >= _MIN_STEPS_BEHIND and setup.uses(Mechanism.RESCUE):
+        # A chain is left to climb for as long as its pace would take it to the top in time.
+        ahead = (state.log_density - own.earlier_log_density) * max(_MAX_STEPS_BEHIND - own.age, 0) / CLIMB_WINDOW
+        rising = state.log_density + np.maximum(ahead, 0) > min(np.nanmin(x.state.log_density) for x in search.found)
+        stalled = ~np.isin(search.copy_of, search.copy_of[rising])
+        search = search.rescue(run.random(Stream.RESCUE), state, stalled, setup.density)
+    if (done := search.is_done()).all():
+        return Outcome(next_turn(run, search), False)
+    is_over = outcome.is_over and own.age >= _MIN_STEPS_BEHIND and not done.any()
+    return Outcome(_set_aside(run._replace(mode_search=search), done), is_over)
 
 
 def _set_aside(run: Run, aside: np.ndarray) -> Run:
     if not aside.any():
         return run
-    survey, index = (run.survey or Survey.begin(run.ensemble.chains)).set_aside(run.ensemble.chains, aside)
-    return run._replace(ensemble=run.ensemble.take(index), survey=survey)
+    search, index = (run.mode_search or ModeSearch.begin(run.ensemble.state)).set_aside(run.ensemble.state, aside)
+    return run._replace(ensemble=placing.copied(run.ensemble, index), mode_search=search)

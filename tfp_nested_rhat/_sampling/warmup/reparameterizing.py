@@ -1,79 +1,83 @@
-"""Looking for scales once the pilots have arrived. With a new map they approach again, from the same places."""
+"""Looking for scales once the pilots have arrived. In new coordinates they start again, from the same places."""
 
 import numpy as np
 
 from tfp_nested_rhat._sampling.adaptation.reparameterization import learning
-from tfp_nested_rhat._sampling.adaptation.reparameterization.scales import Cloud, Density, derivatives, principal_axes
-from tfp_nested_rhat._sampling.initialize.climb import Approaching
+from tfp_nested_rhat._sampling.adaptation.reparameterization.scales import Cloud, derivatives, principal_axes
+from tfp_nested_rhat._sampling.density.density import Evaluate
+from tfp_nested_rhat._sampling.initialize import placing
+from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.setup import Setup
-from tfp_nested_rhat._sampling.run.state import Run
-from tfp_nested_rhat._sampling.transforms import reparameterization as maps
+from tfp_nested_rhat._sampling.run.state import ADAPTATION, INITIALIZATION, Run
+from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.transforms.metric import Dense, Metric, diagonal_metric
-from tfp_nested_rhat._sampling.warmup.pilots import Settling
+from tfp_nested_rhat._sampling.transforms.reparameterization import Reparameterization, inverse, to_model
 
-# Pilots that take longer than this to arrive, or to settle, may be held up by a scale.
+# Pilots that take longer than this to arrive, or to forget, may be held up by a scale.
 _PATIENCE = 32
-# The first map is learned from pilots that were held up by the want of it, so it is learned again.
-_MAX_MAPS = 6
-# In a warmup of fixed length, fewer steps would not be enough to tune for a new map.
+# The first coordinates are learned from pilots that were held up by the want of them, so they are learned again.
+_MAX_LEARNED = 6
+# In a warmup of fixed length, fewer steps would not be enough to tune in new coordinates.
 _MIN_STEPS_LEFT = 12
 
 
-def is_due(run: Run) -> bool:
-    found, age = run.findings, run.ensemble.num_steps - run.findings.looked_at
-    if not isinstance(run.phase, Approaching | Settling) or found.num_maps >= _MAX_MAPS:
-        return False
-    has_arrived = isinstance(run.phase, Settling) and found.num_looks <= found.num_maps < 2
-    # Pilots that have moved on since a look that found nothing may only have seemed to arrive.
-    has_moved = isinstance(run.phase, Settling) and run.phase.anchor.num_steps > found.looked_at
-    has_arrived |= has_moved and _is_first_to_settle(run) and not found.has_scales
-    is_held_up = age >= max(found.looked_at, _PATIENCE)
-    return has_arrived or (is_held_up and (run.settings.reparameterize or not found.has_scales))
-
-
-def look(setup: Setup, run: Run) -> Run:
-    plain = setup.under(()).default_kernel
-    evaluate, position = plain.meter(), maps.to_model(run.scales, run.chains.position)
-    # Those that settle have left the strays aside.
-    front = run.ensemble.chains if _is_first_to_settle(run) else run.chains
-    ahead = maps.to_model(run.scales, front.position[front.log_prob >= np.nanmedian(front.log_prob)])
-    # Pilots that are held up have not spread along a scale as far as they should.
-    doubt = 1 if run.ensemble.num_steps < _PATIENCE else 3
-    scales, has_any = learning.learn(evaluate.precisely, position, ahead, run.ensemble.random(5), run.scales, doubt)
-    may_change = run.settings.reparameterize and budget.for_pilots(run) >= _MIN_STEPS_LEFT
-    if run.survey and run.survey.regions and _roots(scales) <= _roots(run.scales):
-        # The present map has served the pilots that have settled.
-        may_change = False
-    run = run._replace(ensemble=evaluate.charge(run.ensemble)).noting(
-        looked_at=run.ensemble.num_steps,
-        num_looks=run.findings.num_looks + (isinstance(run.phase, Settling) or bool(scales)),
-        has_scales=run.findings.has_scales or has_any,
-    )
-    if not (scales and may_change):
+def look_for_scales(setup: Setup, run: Run) -> Run:
+    if not _is_due(setup, run):
         return run
-    kernel = setup.under(scales).default_kernel
-    ensemble, chains = kernel.transition.evaluate(run.ensemble, maps.inverse(scales, position))
-    # A map that shuts out a pilot might shut out its mode.
-    if not np.isfinite(chains.log_prob[np.isfinite(run.chains.log_prob)]).all():
-        return run._replace(ensemble=ensemble)
-    fresh = kernel.start(chains, ensemble.seed)
-    evaluate = kernel.meter()
-    tuning = fresh.tuning[0]._replace(metric=_first_metric(evaluate.precisely, maps.inverse(scales, ahead)))
-    ensemble = evaluate.charge(ensemble._replace(chains=fresh.chains, tuning=(tuning,)))
-    run = run._replace(scales=scales, ensemble=ensemble, survey=None, phase=Approaching.begin(ensemble))
-    return run.noting(num_maps=run.findings.num_maps + 1, num_looks=run.findings.num_maps + 1)
+    old, state, search, num_steps = run.reparameterization, run.state, run.scale_search, run.ensemble.num_steps
+    # Those that adapt have left the strays aside.
+    front, position = run.ensemble.state if _is_first_to_adapt(run) else state, to_model(old, state.position)
+    ahead = to_model(old, front.position[front.log_density >= np.nanmedian(front.log_density)])
+    # Pilots that are held up have not spread along a scale as far as they should.
+    doubt, random = 1 if num_steps < _PATIENCE else 3, run.random(Stream.SCALE_SEARCH)
+    new, has_any = learning.learn(
+        setup.density.under(()).in_float64, position, ahead, random, old, doubt, setup.mechanisms
+    )
+    num_looks = search.num_looks + (run.stage == ADAPTATION or bool(new))
+    search = search._replace(looked_at=num_steps, num_looks=num_looks, has_scales=search.has_scales or has_any)
+    run = run._replace(scale_search=search)
+    # The present coordinates have served the pilots that are through.
+    is_needless = run.mode_search and run.mode_search.found and _scales(new) <= _scales(old)
+    if not new or is_needless or not run.settings.reparameterize or budget.for_pilots(run) < _MIN_STEPS_LEFT:
+        return run
+    density = setup.density.under(new)
+    moved = density.at(inverse(new, position))
+    # Coordinates that shut out a pilot might shut out its mode.
+    if not np.isfinite(moved.log_density[np.isfinite(state.log_density)]).all():
+        return run
+    is_measured = setup.uses(Mechanism.METRIC_FROM_CURVATURE)
+    metric = _first_metric(density.in_float64, inverse(new, ahead)) if is_measured else None
+    return run._replace(
+        reparameterization=new,
+        ensemble=placing.untuned(placing.placed(run.ensemble, moved), metric),
+        mode_search=None,
+        scale_search=search._replace(num_learned=search.num_learned + 1, num_looks=search.num_learned + 1),
+    ).at(INITIALIZATION)
 
 
-def _is_first_to_settle(run: Run) -> bool:
-    return isinstance(run.phase, Settling) and not (run.survey and run.survey.regions)
+def _is_due(setup: Setup, run: Run) -> bool:
+    search, num_steps = run.scale_search, run.ensemble.num_steps
+    most = _MAX_LEARNED if setup.uses(Mechanism.RELEARNING) else 1
+    if search.num_learned >= most or not setup.uses(Mechanism.REPARAMETERIZATION):
+        return False
+    has_arrived = run.stage == ADAPTATION and search.num_looks <= search.num_learned < 2
+    # Pilots that have moved on since a look that found nothing may only have seemed to arrive.
+    has_moved = (run.reference.num_steps if run.reference else num_steps) > search.looked_at
+    has_arrived |= has_moved and _is_first_to_adapt(run) and not search.has_scales
+    is_held_up = num_steps - search.looked_at >= max(search.looked_at, _PATIENCE)
+    return has_arrived or (is_held_up and (run.settings.reparameterize or not search.has_scales))
 
 
-def _roots(scales: maps.Scales) -> set[int]:
-    return {root for layer in scales for root in layer.roots.tolist()}
+def _is_first_to_adapt(run: Run) -> bool:
+    return run.stage == ADAPTATION and not (run.mode_search and run.mode_search.found)
 
 
-def _first_metric(density: Density, position: np.ndarray) -> Metric:
+def _scales(layers: Reparameterization) -> set[int]:
+    return {scale for layer in layers for scale in layer.scales.tolist()}
+
+
+def _first_metric(density: Evaluate, position: np.ndarray) -> Metric:
     """From the curvature at a typical pilot, since what the pilots had learned was of other coordinates."""
     base, steps = (cloud := Cloud.of(density, position.astype(float))).around(np.arange(0))
     if not isinstance(metric := diagonal_metric(steps), Dense):

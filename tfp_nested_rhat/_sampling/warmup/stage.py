@@ -1,25 +1,42 @@
-"""A window: a few steps of tuning, and a look at how far the chains have forgotten an anchor."""
+"""What a stage is, and one window of it."""
 
-import numpy as np
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-from tfp_nested_rhat._sampling.autocorrelation import Anchor, Comparison, compare
+from tfp_nested_rhat._sampling.autocorrelation import Comparison
+from tfp_nested_rhat._sampling.diagnostics import checks
+from tfp_nested_rhat._sampling.drivers.ensemble import Driver
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
-
-# A window is this share of the steps since the anchor, so that checks cost little and come soon enough. The
-# checks of all chains in a warmup of fixed length decide nothing, so they have the second share.
-_SHARE, _FIXED_SHARE, MAX_STEPS = 1 / 6, 1 / 2, 50
+from tfp_nested_rhat._sampling.warmup.stopping import StoppingRule
 
 
-def take(setup: Setup, run: Run, anchor: Anchor, most_steps: int) -> tuple[Run, np.ndarray, Comparison]:
-    """Also returns the chains' values, as the anchor standardizes them."""
-    is_fixed = run.settings.num_warmup_steps and len(run.ensemble.chains.log_prob) > setup.num_pilots
-    num_steps = min(
-        1 + int((_FIXED_SHARE if is_fixed else _SHARE) * (run.ensemble.num_steps - anchor.num_steps)),
-        MAX_STEPS,
-        most_steps,
-    )
-    ensemble = setup.kernel.advance(run.ensemble._replace(num_divergences=0), num_steps, adapt=True)
-    comparison = compare(anchor, values := anchor.standardize(ensemble.chains))
-    run = setup.judge.check_warmup(run._replace(ensemble=ensemble))
-    return setup.judge.note_comparison(run, comparison), values, comparison
+class Outcome(NamedTuple):
+    """Of a window."""
+
+    run: Run
+    is_over: bool
+    comparison: Comparison | None = None
+
+
+class Stage(NamedTuple):
+    name: str
+    kernel: Driver
+    adaptations: Sequence[Any]
+    stopping_rule: StoppingRule
+    before: Callable[[Setup, Run], Run] | None = None
+    after: Callable[[Setup, Outcome], Outcome] | None = None
+    """Around each window, these two may initialize chains anew, and send the run to another stage."""
+
+    def window(self, setup: Setup, run: Run) -> Outcome:
+        """Some steps, and then the stopping rule. A window that adapts is recorded in the history."""
+        rule, comparison = self.stopping_rule, None
+        run = rule.begin(setup, run)
+        if (num_steps := rule.window(run)) > 0:
+            ensemble = run.ensemble._replace(num_divergences=0)
+            run = run._replace(ensemble=self.kernel.advance(ensemble, num_steps, self.adaptations, setup.density))
+            if self.adaptations:
+                comparison = run.reference.compare(run.ensemble.state) if run.reference else None
+                run = checks.record(setup, run, checks.of_warmup(setup, run), comparison)
+        outcome = Outcome(*rule.update(setup, run, comparison), comparison)
+        return self.after(setup, outcome) if self.after else outcome

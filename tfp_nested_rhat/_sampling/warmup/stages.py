@@ -1,30 +1,34 @@
-"""The kernel is frozen for a while, which sets the draws apart from the check that ended its tuning."""
+"""The stages of warmup, in order. The table in docs/sampler.md mirrors them."""
 
-from typing import NamedTuple
-
-from tfp_nested_rhat._sampling.autocorrelation import Anchor
-from tfp_nested_rhat._sampling.drawing import Drawing
-from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.setup import Setup
-from tfp_nested_rhat._sampling.run.state import Run
-from tfp_nested_rhat._sampling.warmup import stage as windows
+from tfp_nested_rhat._sampling.run.state import ADAPTATION, BRANCHING, BURN_IN, EXPLORATION, FROZEN, INITIALIZATION, Run
+from tfp_nested_rhat._sampling.warmup import parts
+from tfp_nested_rhat._sampling.warmup.burn_in import BurnIn
+from tfp_nested_rhat._sampling.warmup.exploration import branch_when_over, explore, until_branching
+from tfp_nested_rhat._sampling.warmup.pilots import Arrival, Forgetting, climbing, regroup_by_mode, regroup_climbers
+from tfp_nested_rhat._sampling.warmup.reparameterizing import look_for_scales
+from tfp_nested_rhat._sampling.warmup.stage import Stage
+from tfp_nested_rhat._sampling.warmup.stopping import WINDOW_SHARE, FixedLength, Steps
 
 
-class Holding(NamedTuple):
-    num_steps: int
-    anchor: Anchor | None = None
-    """For a warmup of fixed length, which is judged against its midpoint once the draws are made."""
+def stages(setup: Setup, run: Run) -> list[Stage]:
+    climb, pilots, whole = climbing(setup, run), parts.pilot_kernel(setup), parts.whole_kernel(setup)
+    per_chain, shared = [parts.per_chain_adaptation(setup)], parts.shared_adaptations(setup)
+    # A move along a tail could carry off the chains of a mode that the pilots had no time to find.
+    tails = [] if run.findings.unsettled else parts.tail_adaptations(setup)
+    stricter = [*parts.shared_adaptations(setup, limits_rejections=True), *tails]
+    # The checks of a fixed length decide nothing, so they are fewer. A user's kernel also learns at each.
+    fixed, share = run.settings.num_warmup_steps, WINDOW_SHARE if setup.user_kernel else 1 / 2
 
-
-def hold(setup: Setup, run: Run, phase: Holding) -> Run:
-    num_steps = min(phase.num_steps, windows.MAX_STEPS)
-    if num_steps:
-        run = run._replace(ensemble=setup.kernel.advance(run.ensemble, num_steps, adapt=False))
-    if num_steps < phase.num_steps:
-        return run._replace(phase=phase._replace(num_steps=phase.num_steps - num_steps))
-    ensemble = run.ensemble._replace(num_divergences=0)
-    return run._replace(ensemble=ensemble, phase=Drawing(run.settings.num_results, phase.anchor))
-
-
-def give_up(run: Run) -> Run:
-    return run._replace(phase=Holding(min(budget.reserve(run.settings), run.steps_left)))
+    of_pilots = [
+        Stage(INITIALIZATION, climb, per_chain, Arrival(), before=look_for_scales, after=regroup_climbers),
+        Stage(ADAPTATION, pilots, shared, Forgetting(), before=look_for_scales, after=regroup_by_mode),
+        Stage(EXPLORATION, pilots, [], Steps(0), after=explore),
+        Stage(BRANCHING, pilots, [], until_branching(run), after=branch_when_over),
+    ]
+    of_all_chains = [
+        Stage(BURN_IN, whole, stricter, FixedLength(9, share) if fixed else BurnIn()),
+        Stage(FROZEN, whole, [], FixedLength(10) if fixed else Steps(run.num_frozen_steps)),
+    ]
+    # A user's kernel keeps a state that cannot be copied from chain to chain.
+    return of_all_chains if setup.user_kernel else of_pilots + of_all_chains

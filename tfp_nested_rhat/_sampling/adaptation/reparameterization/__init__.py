@@ -1,1 +1,1 @@
-"""Learning from gradients alone which parameters are scales, and a map under which they no longer are."""
+"""Learning from gradients alone which parameters are scales, and coordinates in which they no longer are."""

@@ -1,4 +1,4 @@
-"""Learning a map one layer at a time, each on the density that those before it leave."""
+"""Learning a reparameterization one layer at a time, each on the density that those before it leave."""
 
 from collections.abc import Iterator
 
@@ -6,11 +6,18 @@ import numpy as np
 from scipy import special
 
 from tfp_nested_rhat._backends import numpy_backend
-from tfp_nested_rhat._sampling.adaptation.reparameterization import local, shared
-from tfp_nested_rhat._sampling.adaptation.reparameterization import scales as roots
-from tfp_nested_rhat._sampling.adaptation.reparameterization.scales import Cloud, Density, Effects
+from tfp_nested_rhat._sampling.adaptation.reparameterization import local, scales, shared
+from tfp_nested_rhat._sampling.adaptation.reparameterization.scales import Cloud, Influence
 from tfp_nested_rhat._sampling.adaptation.reparameterization.shared import Profile
-from tfp_nested_rhat._sampling.transforms.reparameterization import Local, Marginal, Scales, Shared, mapped
+from tfp_nested_rhat._sampling.density.density import Evaluate
+from tfp_nested_rhat._sampling.mechanisms import ALL, Mechanism, Mechanisms
+from tfp_nested_rhat._sampling.transforms.reparameterization import (
+    Local,
+    Marginal,
+    Reparameterization,
+    Shared,
+    reparameterized,
+)
 
 _MAX_LAYERS, _MAX_FAILURES, _MIN_CHAINS = 12, 3, 8
 # A misfit that hardly slows the chains.
@@ -18,105 +25,114 @@ _SLIGHT = 0.1
 
 
 def layers(
-    density: Density,
+    density: Evaluate,
     position: np.ndarray,
     ahead: np.ndarray,
     random: np.random.Generator,
-    old: Scales = (),
+    old: Reparameterization = (),
     doubt: float = 1,
+    mechanisms: Mechanisms = ALL,
 ) -> Iterator[tuple[Shared | Local, Profile | None]]:
     """The first gives the coordinates of the `density`. It is probed around the chains that are `ahead`, and must
     serve all those at `position`.
 
-    The roots of an `old` map are kept, since the chains that needed them may no longer be among those.
+    The scales of an `old` one are kept, since the chains that needed them may no longer be among those.
     """
-    kept = {int(layer.roots[0]): layer.knots[[1, -2]] for layer in old if isinstance(layer, Shared)}
+    kept = {int(layer.scales[0]): layer.knots[[1, -2]] for layer in old if isinstance(layer, Shared)}
     kind, tried, position = np.finfo(position.dtype), list[int](), position.astype(float)
     for count in range(_MAX_LAYERS):
         if len((cloud := Cloud.of(density, ahead.astype(float))).position) < _MIN_CHAINS:
             return
-        effects = roots.measure(density, cloud, doubt, random)
+        influence = scales.measure(density, cloud, doubt, random)
         found: tuple[Shared | Local, Profile | None] | None = None
-        if not count and (layer := local.learn(density, cloud, effects)):
-            found, tried = (layer, None), layer.roots[: len(layer.pace)].tolist()
-        found = found or _next_shared(density, cloud, position, effects, kept, tried, kind, random)
+        if not count and Mechanism.LOCAL_SCALES in mechanisms and (layer := local.learn(density, cloud, influence)):
+            found, tried = (layer, None), layer.scales[: len(layer.pace)].tolist()
+        found = found or _next_shared(density, cloud, position, influence, kept, tried, kind, random)
         if not found:
             return
         yield found
-        density = mapped(numpy_backend, found[:1], density)
+        density = reparameterized(numpy_backend, found[:1], density)
         position, ahead = found[0].inverse(position), found[0].inverse(ahead.astype(float))
 
 
 def _next_shared(
-    density: Density,
+    density: Evaluate,
     cloud: Cloud,
     position: np.ndarray,
-    effects: Effects,
+    influence: Influence,
     kept: dict[int, np.ndarray],
     tried: list[int],
     kind: np.finfo,
     random: np.random.Generator,
 ) -> tuple[Shared, Profile] | None:
-    """Adds its root to those `tried`, and any that give no layer.
+    """Adds its scale to those `tried`, and any that give no layer.
 
-    A layer shifts the neck of any later one that shares its leaves, so the roots with a neck go first.
+    A layer shifts the neck of any later one that shares its effects, so the scales with a neck go first.
     """
-    ranked = [x for x in effects.roots().tolist() if x not in tried]
-    new, found = sorted(ranked, key=lambda x: effects.largest[x] < roots.WEAK)[:_MAX_FAILURES], {}
-    for root in [x for x in dict.fromkeys([*kept, *new]) if x not in tried]:
-        seen = np.sort([*kept.get(root, ()), *np.nanquantile(position[:, root], [0.02, 0.98])])[[0, -1]]
-        if not (own := shared.learn(density, cloud, [*tried, root], seen, root in kept, effects, kind, random)):
-            tried.append(root)
+    ranked = [x for x in influence.scales().tolist() if x not in tried]
+    new, found = sorted(ranked, key=lambda x: influence.largest[x] < scales.WEAK)[:_MAX_FAILURES], {}
+    for scale in [x for x in dict.fromkeys([*kept, *new]) if x not in tried]:
+        seen = np.sort([*kept.get(scale, ()), *np.nanquantile(position[:, scale], [0.02, 0.98])])[[0, -1]]
+        if not (own := shared.learn(density, cloud, [*tried, scale], seen, scale in kept, influence, kind, random)):
+            tried.append(scale)
             continue
-        found[root] = own
+        found[scale] = own
         if own[1].neck:
             break
     if not found:
         return None
-    tried.append(max(found, key=lambda x: (abs(found[x][1].neck), effects.largest[x])))
+    tried.append(max(found, key=lambda x: (abs(found[x][1].neck), influence.largest[x])))
     return found[tried[-1]]
 
 
 def learn(
-    density: Density, position: np.ndarray, ahead: np.ndarray, random: np.random.Generator, old: Scales, doubt: float
-) -> tuple[Scales, bool]:
-    """The `layers` up to the first that would not serve, and one for the roots. Also whether there were any at all."""
+    density: Evaluate,
+    position: np.ndarray,
+    ahead: np.ndarray,
+    random: np.random.Generator,
+    old: Reparameterization,
+    doubt: float,
+    mechanisms: Mechanisms,
+) -> tuple[Reparameterization, bool]:
+    """The `layers` up to the first that would not serve, and one for the scales. Also whether there were any at all."""
     found, has_any = list[tuple[Shared | Local, Profile | None]](), False
-    for layer, profile in layers(density, position, ahead, random, old, doubt):
+    for layer, profile in layers(density, position, ahead, random, old, doubt, mechanisms):
         has_any = True
         # A layer must mend more than it leaves amiss.
         if isinstance(layer, Shared) and profile and _misfit(density, layer, ahead) > _SLIGHT + profile.variance:
             break
-        density, ahead = mapped(numpy_backend, (layer,), density), layer.inverse(ahead.astype(float))
+        density, ahead = reparameterized(numpy_backend, (layer,), density), layer.inverse(ahead.astype(float))
         found.append((layer, profile))
+    if Mechanism.NORMALIZED_SCALES not in mechanisms:
+        return tuple(layer for layer, _ in found), has_any
     return _with_marginal(found, position.shape[1]), has_any
 
 
-def _misfit(density: Density, layer: Shared, ahead: np.ndarray) -> float:
-    """How far the leaves of a layer are from standard normals, whose gradient is minus their value.
+def _misfit(density: Evaluate, layer: Shared, ahead: np.ndarray) -> float:
+    """How far the effects of a layer are from standard normals, whose gradient is minus their value.
 
     It is large if other coordinates turn their axes, as the length scale of a Gaussian process does.
     """
-    cloud = Cloud.of(mapped(numpy_backend, (layer,), density), layer.inverse(ahead.astype(float)))
-    z, force = (x[:, layer.leaves] for x in (cloud.position, cloud.gradient))
-    return float(np.median(np.mean((z + force) ** 2, axis=1) / np.maximum(np.mean(z**2, axis=1), 1)))
+    cloud = Cloud.of(reparameterized(numpy_backend, (layer,), density), layer.inverse(ahead.astype(float)))
+    z, gradient = (x[:, layer.effects] for x in (cloud.position, cloud.gradient))
+    return float(np.median(np.mean((z + gradient) ** 2, axis=1) / np.maximum(np.mean(z**2, axis=1), 1)))
 
 
-def _with_marginal(found: list[tuple[Shared | Local, Profile | None]], size: int) -> Scales:
-    scales, profiles = tuple(layer for layer, _ in found), {int(x.roots[0]): profile for x, profile in found if profile}
+def _with_marginal(found: list[tuple[Shared | Local, Profile | None]], size: int) -> Reparameterization:
+    kept, profiles = tuple(layer for layer, _ in found), {int(x.scales[0]): profile for x, profile in found if profile}
     if not profiles:
-        return scales
+        return kept
     order = np.concatenate([list(profiles), np.setdiff1d(np.arange(size), list(profiles))])
     origin, slopes = map(np.array, zip(*map(_toward_normal, profiles.values()), strict=True))
-    return *scales, Marginal(order, np.argsort(order), origin, slopes)
+    return *kept, Marginal(order, np.argsort(order), origin, slopes)
 
 
 def _toward_normal(profile: Profile) -> tuple[float, np.ndarray]:
     """The origin and slopes of a `Marginal`."""
-    # A profile is too narrow, since it holds the other roots still.
-    chances = profile.chances**0.8 * np.gradient(profile.grid) ** 0.2
+    # A profile is too narrow, since it holds the other scales still.
+    probabilities = profile.probabilities**0.8 * np.gradient(profile.grid) ** 0.2
     levels = special.ndtr(np.arange(-3.5, 4))
-    quantiles = np.interp(levels, (np.cumsum(chances) - chances / 2) / chances.sum(), profile.grid)
+    quantiles = np.interp(levels, (np.cumsum(probabilities) - probabilities / 2) / probabilities.sum(), profile.grid)
     slopes = np.diff(quantiles)
     slopes = np.clip(slopes, slopes[3] / 4, slopes[3] * 4)
     return quantiles[3:5].mean() - np.sum(slopes[:3] + slopes[1:4]) / 2, slopes

@@ -1,7 +1,7 @@
-"""Following the leaves of a root as it moves, far into a neck where no chain has been.
+"""Following the effects of a scale as it moves, far into a neck where no chain has been.
 
-At each knot a Gaussian with independent leaves is fitted to gradients, as in variational inference, from where the
-knots before it point. So nothing is assumed of how a root sets a width, and the prior need not be normal.
+At each knot a Gaussian with independent effects is fitted to gradients, as in variational inference, from where the
+knots before it point. So nothing is assumed of how a scale sets a width, and the prior need not be normal.
 """
 
 from collections.abc import Generator, Sequence
@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from tfp_nested_rhat._sampling.adaptation.reparameterization.effects import Leaves
-from tfp_nested_rhat._sampling.adaptation.reparameterization.scales import Density
+from tfp_nested_rhat._sampling.adaptation.reparameterization.groups import Group
+from tfp_nested_rhat._sampling.density.density import Evaluate
 
-# The path ends once the marginal log density of the root has fallen by this much.
+# The path ends once the marginal log density of the scale has fallen by this much.
 _DEPTH = 12.0
 # Both ways together then take one batch of 128.
 _NUM_PAIRS = 31
@@ -25,45 +25,45 @@ _Asking: TypeAlias = Generator[np.ndarray, tuple[np.ndarray, np.ndarray], Any]
 
 
 class Knot(NamedTuple):
-    root: float
+    scale: float
     mean: np.ndarray
     log_width: np.ndarray
     log_mass: float = 0.0
-    """With the leaves integrated out."""
+    """With the effects integrated out."""
     response: Any = None
-    """The force on the leaves from a nudge to the other coordinates."""
+    """The change in the effects' gradient from a nudge to the other coordinates."""
     misfit: float = 0.0
-    """The variance of the forces that the Gaussian leaves unexplained, over that which it explains."""
+    """The variance of the gradients that the Gaussian leaves unexplained, over that which it explains."""
 
 
 def newton(
-    mean: np.ndarray, log_width: np.ndarray, force: np.ndarray, stiffness: np.ndarray, room: Any = 1
+    mean: np.ndarray, log_width: np.ndarray, mean_gradient: np.ndarray, curvature: np.ndarray, room: Any = 1
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The next means and log widths, and how far each moved, from the force and stiffness in units of the widths.
+    """The next means and log widths, and how far each moved, from gradients and curvatures in units of the widths.
 
-    `room` is how many times wider the leaves may be elsewhere. Their means may have to go as much further.
+    `room` is how many times wider the effects may be elsewhere. Their means may have to go as much further.
     """
-    # In a heavy tail the stiffness is too low, or negative, and a whole step would overshoot.
-    shift = np.clip(force / np.maximum(stiffness, 0.5), -30 * room, 30 * room)
-    growth = -np.log(np.maximum(stiffness, np.exp(-2 * _MAX_CHANGE))) / 2
+    # In a heavy tail the curvature is too low, or negative, and a whole step would overshoot.
+    shift = np.clip(mean_gradient / np.maximum(curvature, 0.5), -30 * room, 30 * room)
+    growth = -np.log(np.maximum(curvature, np.exp(-2 * _MAX_CHANGE))) / 2
     return mean + shift * np.exp(log_width), log_width + growth, np.hypot(shift / np.exp(growth) / 4, growth)
 
 
 def follow(
-    density: Density,
+    density: Evaluate,
     base: np.ndarray,
-    root: int,
-    leaves: Leaves,
+    scale: int,
+    effects: Group,
     pace: float,
     nudge: np.ndarray,
     seen: np.ndarray,
     random: np.random.Generator,
 ) -> list[Knot]:
-    """In the order of the root. The first lie `pace` from the `base`, and the coordinates but the leaves stay there.
+    """In the order of the scale. The first lie `pace` from the `base`, and the coordinates but the effects stay there.
 
-    It covers the range in which the root has been `seen`, whatever the mass there.
+    It covers the range in which the scale has been `seen`, whatever the mass there.
     """
-    noise = random.standard_normal((_NUM_PAIRS, len(leaves.own)))
+    noise = random.standard_normal((_NUM_PAIRS, len(effects.own)))
     noise = np.vstack([noise, -noise]) / np.sqrt(np.mean(noise**2, axis=0))
     knots = list[Knot]()
 
@@ -71,35 +71,40 @@ def follow(
         mean, log_width = guess.mean, guess.log_width
         for turn in range(_MAX_FITS):
             points = base + np.vstack([np.zeros([len(noise), len(base)]), nudge, -nudge])
-            points[:, leaves.own] += leaves.moves(mean + np.exp(log_width) * np.pad(noise, [(0, 2), (0, 0)]))
-            points[:, root] = guess.root
-            log_prob, gradient = yield points
-            *forces, up, down = leaves.forces(gradient)
-            force, stiffness = (np.mean(forces * x, axis=0) * np.exp(log_width) for x in (1, -noise))
-            variance = np.var(forces, axis=0) * np.exp(2 * log_width)
-            if not np.isfinite(log_prob[:-2].sum() + force.sum() + stiffness.sum()):
+            points[:, effects.own] += effects.moves(mean + np.exp(log_width) * np.pad(noise, [(0, 2), (0, 0)]))
+            points[:, scale] = guess.scale
+            log_density, gradient = yield points
+            *gradients, up, down = effects.gradients(gradient)
+            mean_gradient, curvature = (np.mean(gradients * x, axis=0) * np.exp(log_width) for x in (1, -noise))
+            variance = np.var(gradients, axis=0) * np.exp(2 * log_width)
+            if not np.isfinite(log_density[:-2].sum() + mean_gradient.sum() + curvature.sum()):
                 log_width = log_width - 1
                 continue
-            mean, log_width, moved = newton(mean, log_width, force, stiffness)
-            misfit = variance / stiffness**2 - 1
-            # Newton's step is exact for a normal leaf alone. Others need more, and may circle their fit in the end.
+            mean, log_width, moved = newton(mean, log_width, mean_gradient, curvature)
+            misfit = variance / curvature**2 - 1
+            # Newton's step is exact for a normal effect alone. Others need more, and may circle their fit in the end.
             moved *= 1 + (turn < _MAX_FITS // 2) * np.minimum(20 * misfit, 10)
             if np.mean(moved**2) < (0.3 * (1 + turn // 8)) ** 2 and moved.max() < 1 + turn // 8:
-                gain = np.sum(force**2 / np.maximum(stiffness, 0.5) + stiffness - 1) / 2 + log_width.sum()
+                gain = np.sum(mean_gradient**2 / np.maximum(curvature, 0.5) + curvature - 1) / 2 + log_width.sum()
                 return Knot(
-                    guess.root, mean, log_width, log_prob[:-2].mean() + gain, np.nan_to_num(up - down), misfit.mean()
+                    guess.scale,
+                    mean,
+                    log_width,
+                    log_density[:-2].mean() + gain,
+                    np.nan_to_num(up - down),
+                    misfit.mean(),
                 )
         return None
 
     def walk(last: Knot, step: float) -> _Asking:
-        before = last._replace(root=last.root - step)
+        before = last._replace(scale=last.scale - step)
         for _ in range(_MAX_KNOTS):
-            ahead = step / (last.root - before.root)
+            ahead = step / (last.scale - before.scale)
             # Toward a neck a mean moves in step with its variance.
             growth = last.log_width - before.log_width
             shrink = np.minimum(2 * growth, -1e-9)
             onward = (last.mean - before.mean) * np.exp(shrink) * np.expm1(ahead * shrink) / np.expm1(shrink)
-            guess = Knot(last.root + step, last.mean + onward, last.log_width + ahead * growth)
+            guess = Knot(last.scale + step, last.mean + onward, last.log_width + ahead * growth)
             if (knot := (yield from fit(guess))) is None or _apart(knot, guess) > 2:
                 if abs(step := step / 4) < pace / 20:
                     return
@@ -108,32 +113,32 @@ def follow(
             knots.append(knot)
             fall = before.log_mass - last.log_mass
             if last.log_mass < top - _DEPTH:
-                if fall > 0 and not seen[0] < last.root < seen[1]:
+                if fall > 0 and not seen[0] < last.scale < seen[1]:
                     return
                 fall = 0
             change, error = _apart(last, before), _apart(last, guess)
             step /= np.clip(max(change / _MAX_CHANGE, fall / _MAX_FALL, (4 * error) ** 0.5), 0.5, 2)
 
-    (first,) = _together(density, [fit(Knot(base[root], 0 * leaves.widths, np.log(leaves.widths)))])
+    (first,) = _together(density, [fit(Knot(base[scale], 0 * effects.widths, np.log(effects.widths)))])
     if first is not None:
         knots.append(first)
         _together(density, [walk(first, -pace), walk(first, pace)])
-    return sorted(knots, key=lambda knot: knot.root)
+    return sorted(knots, key=lambda knot: knot.scale)
 
 
 def _apart(a: Knot, b: Knot) -> float:
-    """In log width. A few leaves may leap, as an outlier does when a heavy-tailed prior takes it in."""
+    """In log width. A few effects may leap, as an outlier does when a heavy-tailed prior takes it in."""
     return float(np.quantile(np.abs(a.log_width - b.log_width), 0.9, method="lower" if len(a.mean) > 4 else "higher"))
 
 
-def _together(density: Density, tasks: Sequence[_Asking]) -> list[Any]:
+def _together(density: Evaluate, tasks: Sequence[_Asking]) -> list[Any]:
     """Runs them with their points in shared batches, and gives what each returns."""
     asked, results = {i: next(task) for i, task in enumerate(tasks)}, [None] * len(tasks)
     while asked:
         answers = (np.split(x, len(asked)) for x in density(np.vstack(list(asked.values()))))
-        for i, log_prob, gradient in zip(list(asked), *answers, strict=True):
+        for i, log_density, gradient in zip(list(asked), *answers, strict=True):
             try:
-                asked[i] = tasks[i].send((log_prob, gradient))
+                asked[i] = tasks[i].send((log_density, gradient))
             except StopIteration as end:
                 results[i] = end.value
                 del asked[i]

@@ -48,7 +48,7 @@ def test_a_mass_matrix_adapts_and_then_freezes(counted):
 
 def mass_matrix(result):
     """The root of the inverse of its diagonal, as the momentum distribution holds it."""
-    (results,) = result._run.ensemble.tuning.replicas
+    (results,) = result._run.ensemble.kernel_results.replicas
     names = [name for name, x in results.items() if "accepted_results/momentum_" in name and x.shape[-1:] == (3,)]
     return np.reshape(results[names[-1]], [-1, 3])[0]
 

@@ -7,17 +7,20 @@ import numpy as np
 
 from tfp_nested_rhat._base.nests import flatten
 from tfp_nested_rhat._engines.replicas import Replicas
-from tfp_nested_rhat._sampling.chains import Chains, Ensemble, KernelResults
-from tfp_nested_rhat._sampling.density.counter import Meter
+from tfp_nested_rhat._sampling.chains import State, Stats
+from tfp_nested_rhat._sampling.density.counter import Cost
+from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.density.target import Target
+from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble, KernelResults
 from tfp_nested_rhat._sampling.kernels.hmc import DIVERGENCE
+from tfp_nested_rhat._sampling.streams import Stream
 
 # Replicas agree on the least of these, so that no chain is left behind, and on the mean of any other tuning.
 _CAUTIOUS = ("step_size", "new_step_size", "max_trajectory_length")
 
 
-class CustomKernel:
-    """It is one of TFP's, so it runs in TensorFlow whatever the model is written in."""
+class UserDriver:
+    """The kernel is one of TFP's, so it runs in TensorFlow whatever the model is written in."""
 
     def __init__(self, target: Target, replicas: Replicas, make_kernel: Callable[..., Any]) -> None:
         from tfp_nested_rhat._tensorflow.kernels import TfpKernel
@@ -30,47 +33,40 @@ class CustomKernel:
         self.is_calibrated, self.uses_gradient = self._kernel.is_calibrated, self._kernel.uses_gradient
         self._of_chains = [name for name, (_, shape) in self._kernel.specs.items() if shape[:1] == (target.whole,)]
 
-    def meter(self, is_shared: bool = True) -> Meter:
-        return Meter(self._target)
-
-    def start(self, chains: Chains, seed: np.ndarray) -> Ensemble:
-        positions = np.split(chains.position, self._replicas.count)
+    def bootstrap(self, position: np.ndarray, density: Density) -> KernelResults:
+        density.counter.spend(Cost(1, len(position)))
+        positions = np.split(position, self._replicas.count)
         results = [self._named(self._kernel.bootstrap(positions[i], *self._data)) for i in self._replicas.local_ids]
-        chains = chains._replace(gradient=chains.gradient[:, :0])
-        return Ensemble(chains, KernelResults(self._agree(results)), seed).charged(1, len(chains.position))
+        return KernelResults(self._agree(results))
 
-    def advance(self, ensemble: Ensemble, num_steps: int, adapt: bool) -> Ensemble:
-        replicas, chains, (results, adapted_until) = self._replicas, ensemble.chains, ensemble.tuning
+    def advance(self, ensemble: Ensemble, num_steps: int, adaptations: Sequence[Any], density: Density) -> Ensemble:
+        """With any `adaptations`, the kernel runs its own. It decides what a step costs, and so has no budget."""
+        assert ensemble.kernel_results
+        replicas, (results, adapted_until) = self._replicas, ensemble.kernel_results
         # Some kernels take one last step to switch to their averaged tuning.
-        until = self._kernel.ALWAYS if adapt else adapted_until + 1
-        seeds = ensemble.random(0).integers(2**31, size=(replicas.count, 2))
+        until = self._kernel.ALWAYS if adaptations else adapted_until + 1
 
         def window(i: int) -> list[np.ndarray]:
-            own = (np.split(x, replicas.count)[i] for x in (chains.position, chains.idle_steps))
-            plan, named = np.array([*seeds[i], num_steps, until], np.int32), results[replicas.local_ids.index(i)]
-            arrays = *own, plan, *map(named.get, self._kernel.specs), *self._data
+            own = (np.split(x, replicas.count)[i] for x in (ensemble.state.position, ensemble.stats.idle_steps))
+            plan = np.array(
+                [*Stream.USER_KERNEL.seed(ensemble.seed, ensemble.num_steps, i), num_steps, until], np.int32
+            )
+            arrays = *own, plan, *map(results[replicas.local_ids.index(i)].get, self._kernel.specs), *self._data
             return self._kernel.window(*arrays, device=replicas.device(i, "tensorflow"))
 
         outputs, first_result = replicas.each(window, self._target.engine), -len(self._kernel.specs)
-        position, idle, gradients, divergences, log_prob, *stats = replicas.gather([x[:first_result] for x in outputs])
+        position, idle, gradients, divergences, log_density, *stats = replicas.gather(
+            [x[:first_result] for x in outputs]
+        )
         results, end = tuple(self._named(x[first_result:]) for x in outputs), ensemble.num_steps + num_steps
+        density.counter.spend(Cost(int(gradients.max()), int(gradients.sum())))
         return ensemble._replace(
-            chains=Chains(position, log_prob, chains.gradient, idle, *stats),
-            tuning=KernelResults(self._agree(results), end) if adapt else KernelResults(results, adapted_until),
+            state=State(position, log_density, ensemble.state.gradient),
+            stats=Stats._make([*stats, idle]),
+            kernel_results=KernelResults(*((self._agree(results), end) if adaptations else (results, adapted_until))),
             num_steps=end,
             num_divergences=ensemble.num_divergences + int(divergences.sum()),
-        ).charged(gradients.max(), gradients.sum())
-
-    def relative_step_size(self, ensemble: Ensemble) -> float:
-        return ensemble.chains.step_size.mean() / ensemble.chains.position.std(axis=0).min()
-
-    def gradient(self, ensemble: Ensemble) -> tuple[Ensemble, np.ndarray]:
-        """The one in the kernel's results has had its NaNs replaced."""
-        if not self.uses_gradient:
-            return ensemble, ensemble.chains.gradient
-        evaluate = self.meter()
-        gradient = evaluate(ensemble.chains.position)[1]
-        return evaluate.charge(ensemble), gradient
+        )
 
     def moved(self, tuned: KernelResults, fresh: KernelResults) -> KernelResults:
         """The `tuned` results, but with what the `fresh` ones hold for each chain."""

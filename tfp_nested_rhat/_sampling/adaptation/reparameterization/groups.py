@@ -1,50 +1,51 @@
-"""Which coordinates a root governs, and a basis in which they are independent given all the others."""
+"""Which coordinates a scale governs, and a basis in which they are independent given all the others."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from tfp_nested_rhat._sampling.adaptation.reparameterization.scales import MAX_DENSE_SIZE, Density, derivatives
+from tfp_nested_rhat._sampling.adaptation.reparameterization.scales import MAX_DENSE_SIZE, derivatives
+from tfp_nested_rhat._sampling.density.density import Evaluate
 from tfp_nested_rhat._sampling.robust import median
 
 # A correlation that is not worth a rotation.
 _SLIGHT = 0.1
-# The log of a scale has a standard deviation of 1 / sqrt(2 k) where its k leaves are known. With more leaves than the
-# first, it varies too little to matter to followers that the data have any hold on.
-_FEW_LEAVES, _MAX_FOLLOWERS = 24, 64
+# The log of a scale has a standard deviation of 1 / sqrt(2 k) where its k effects are known. With more of them than
+# the first, it varies too little to matter to followers that the data have any hold on.
+_FEW_EFFECTS, _MAX_FOLLOWERS = 24, 64
 
 
-class Leaves(NamedTuple):
-    """A hub, such as the mean of a group, is what the prior of the leaves is centred on."""
+class Group(NamedTuple):
+    """The effects of one scale. A group mean is a coordinate that their prior is centred on."""
 
     own: np.ndarray
     """Their coordinates."""
-    hubs: np.ndarray
+    group_means: np.ndarray
     carried: np.ndarray
-    """`[hubs, leaves]`: the moves of the leaves that leave their prior as it was."""
+    """`[group means, effects]`: the moves of the effects that leave their prior as it was."""
     rotation: np.ndarray
-    """`[leaves, leaves]`, or `[0, 0]` for none."""
+    """`[effects, effects]`, or `[0, 0]` for none."""
     widths: np.ndarray
-    """A first guess, for each rotated leaf."""
+    """A first guess, for each rotated effect."""
 
     def moves(self, w: np.ndarray) -> np.ndarray:
         return w @ self.rotation if self.rotation.size else w
 
-    def forces(self, gradient: np.ndarray) -> np.ndarray:
+    def gradients(self, gradient: np.ndarray) -> np.ndarray:
         return gradient[:, self.own] @ self.rotation.T if self.rotation.size else gradient[:, self.own]
 
 
 def find(
-    density: Density,
+    density: Evaluate,
     ends: np.ndarray,
     steps: np.ndarray,
     widest: np.ndarray,
     barred: np.ndarray,
     others: np.ndarray,
     noise: float,
-) -> Leaves | None:
-    """From how the precision differs between two `ends`, which differ in the root alone.
+) -> Group | None:
+    """From how the precision differs between two `ends`, which differ in the scale alone.
 
     Args:
       density: The posterior.
@@ -56,50 +57,50 @@ def find(
       noise: A relative change that may be due to rounding.
     """
     size, is_dense = len(steps), len(steps) <= MAX_DENSE_SIZE
-    stiffness, growth, reach, bent = np.zeros([4, size])
+    curvature, growth, reach, bent = np.zeros([4, size])
     whole = np.zeros([2, size, size * is_dense])
     for rows, precision, third in derivatives(density, ends, steps):
         own, change = (np.arange(len(rows)), rows), precision[1] - precision[0]
-        stiffness[rows], growth[rows] = np.maximum(precision.mean(axis=0)[own], widest[rows] ** -2), change[own]
+        curvature[rows], growth[rows] = np.maximum(precision.mean(axis=0)[own], widest[rows] ** -2), change[own]
         reach[rows] = np.sum((change * np.where(barred, 0, steps)) ** 2, axis=1) / (change[own] * steps[rows]) ** 2 - 1
-        bent[rows] = np.abs(third * widest * others).max(axis=(0, 2)) / stiffness[rows]
+        bent[rows] = np.abs(third * widest * others).max(axis=(0, 2)) / curvature[rows]
         whole[:, rows] = precision[..., : whole.shape[2]]
-    block = np.flatnonzero((np.abs(growth) > noise * stiffness) & (ends[0] == ends[1]))
+    block = np.flatnonzero((np.abs(growth) > noise * curvature) & (ends[0] == ends[1]))
     if barred[block].all() or not np.isfinite(whole[:, block]).all():
         return None
     if not is_dense:
-        hubs = block[reach[block] > max(8 * median(reach[block]), noise)][:MAX_DENSE_SIZE]
-        index = np.setdiff1d(block[~barred[block]], hubs)
-        found = derivatives(density, ends, steps, hubs) if hubs.size else ()
+        group_means = block[reach[block] > max(8 * median(reach[block]), noise)][:MAX_DENSE_SIZE]
+        index = np.setdiff1d(block[~barred[block]], group_means)
+        found = derivatives(density, ends, steps, group_means) if group_means.size else ()
         rows = np.vstack([np.zeros([0, size]), *(x[1] - x[0] for _, x, _ in found)])
-        return Leaves(index, hubs, -rows[:, index] / growth[index], np.eye(0), stiffness[index] ** -0.5)
+        return Group(index, group_means, -rows[:, index] / growth[index], np.eye(0), curvature[index] ** -0.5)
     precision, change = (whole + whole.swapaxes(1, 2)).mean(axis=0) / 2, whole[1] - whole[0]
-    hubs = block[_hubs(change[np.ix_(block, block)], noise)]
-    if not (index := np.setdiff1d(block[~barred[block]], hubs)).size:
+    group_means = block[_group_means(change[np.ix_(block, block)], noise)]
+    if not (index := np.setdiff1d(block[~barred[block]], group_means)).size:
         return None
-    index = index[~_is_partner(change[np.ix_(index, index)], stiffness[index])]
-    # A hub that is bounded, or enters through some other curve, leaves no direction quite unchanged.
+    index = index[~_is_partner(change[np.ix_(index, index)], curvature[index])]
+    # A group mean that is bounded, or enters through some other curve, leaves no direction quite unchanged.
     shares = _overlaps(change[np.ix_(index, index)]).sum(axis=1) - 1
-    is_hub = shares > max(8 * median(shares), 0.25)
-    hubs, index = np.union1d(hubs, index[is_hub]), index[~is_hub]
-    among, widths = np.ix_(index, index), stiffness**-0.5
+    is_mean = shares > max(8 * median(shares), 0.25)
+    group_means, index = np.union1d(group_means, index[is_mean]), index[~is_mean]
+    among, widths = np.ix_(index, index), curvature**-0.5
     # Each row is a change in the gradient of the prior, so this is exact whatever the shape of that prior.
-    carried = -np.linalg.lstsq(change[among], change[np.ix_(index, hubs)], rcond=None)[0].T
-    leaves = Leaves(index, hubs, carried, *_rotation(precision[among], change[among], widths[index]))
-    # Moving a leaf of another root would shift that root's neck.
+    carried = -np.linalg.lstsq(change[among], change[np.ix_(index, group_means)], rcond=None)[0].T
+    effects = Group(index, group_means, carried, *_rotation(precision[among], change[among], widths[index]))
+    # Moving an effect of another scale would shift that scale's neck.
     is_free = ~barred & (bent < _SLIGHT**2)
-    return _with_followers(leaves, precision, change, widths, is_free) or leaves
+    return _with_followers(effects, precision, change, widths, is_free) or effects
 
 
 def _with_followers(
-    leaves: Leaves, precision: np.ndarray, change: np.ndarray, widths: np.ndarray, is_free: np.ndarray
-) -> Leaves | None:
-    """Hubs and fixed effects follow the leaves, and are fitted with them. None if that would gain little.
+    effects: Group, precision: np.ndarray, change: np.ndarray, widths: np.ndarray, is_free: np.ndarray
+) -> Group | None:
+    """Group means and fixed effects follow the effects, and are fitted with them. None if that would gain little.
 
-    Leaves that the data hold still can move together with those, as far as the scale lets them.
+    Effects that the data hold still can move together with those, as far as the scale lets them.
     """
-    index, hubs, ways = leaves.own, leaves.hubs, np.eye(len(widths))
-    ways[np.ix_(hubs, index)] = leaves.carried
+    index, group_means, ways = effects.own, effects.group_means, np.eye(len(widths))
+    ways[np.ix_(group_means, index)] = effects.carried
     changed = np.abs(ways @ change[index].T * widths[index] * widths[:, None]).max(axis=1)
     followers = np.setdiff1d(np.flatnonzero(is_free & (changed < _SLIGHT**2 * median(changed[index]))), index)
     if not 0 < len(followers) <= _MAX_FOLLOWERS:
@@ -112,16 +113,16 @@ def _with_followers(
     coupling = follow @ precision[:, index]
     # The greatest share of the precision in any direction that is lost once they follow.
     lost = np.abs(np.linalg.eigvals(coupling @ np.linalg.lstsq(precision[among], coupling.T, rcond=None)[0])).max()
-    if lost < (0.5 if len(index) <= _FEW_LEAVES else 0.99):
+    if lost < (0.5 if len(index) <= _FEW_EFFECTS else 0.99):
         return None
     rotation, own_widths = _rotation(precision[among] - coupling.T @ coupling, change[among], widths[index])
-    lead = leaves._replace(rotation=rotation).moves(np.diag(own_widths)) @ (ways[index] - coupling.T @ follow)
-    own, rest = np.concatenate([index, followers]), ~np.isin(hubs, followers)
-    carried = np.pad(leaves.carried[rest], [(0, 0), (0, len(followers))])
-    return Leaves(own, hubs[rest], carried, *_keeping_volume(np.vstack([lead, follow])[:, own]))
+    lead = effects._replace(rotation=rotation).moves(np.diag(own_widths)) @ (ways[index] - coupling.T @ follow)
+    own, rest = np.concatenate([index, followers]), ~np.isin(group_means, followers)
+    carried = np.pad(effects.carried[rest], [(0, 0), (0, len(followers))])
+    return Group(own, group_means[rest], carried, *_keeping_volume(np.vstack([lead, follow])[:, own]))
 
 
-def _hubs(change: np.ndarray, noise: float) -> np.ndarray:
+def _group_means(change: np.ndarray, noise: float) -> np.ndarray:
     """One for each direction whose precision does not change: the coordinate that it moves most."""
     unit = np.abs(np.diag(change)) ** -0.5
     _, values, vectors = np.linalg.svd(change * unit * unit[:, None])
@@ -129,20 +130,20 @@ def _hubs(change: np.ndarray, noise: float) -> np.ndarray:
     return np.sort(linalg.qr(null, mode="r", pivoting=True)[1][: len(null)]) if len(null) else np.arange(0)
 
 
-def _is_partner(change: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-    """Which coordinates only share data with a leaf, as an intercept does with its slope.
+def _is_partner(change: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """Which coordinates only share data with an effect, as an intercept does with its slope.
 
-    A scale changes the precision of its leaves the same way in every direction. Of a pair for which it does not, the
-    one that it changes less is no leaf.
+    A scale changes the precision of its effects the same way in every direction. Of a pair for which it does not, the
+    one that it changes less is no effect.
     """
     own = np.diag(change)
     is_mixed = _overlaps(change) > np.where(own * own[:, None] > 0, 1.1, _SLIGHT**2)
-    share = np.abs(own) / stiffness
+    share = np.abs(own) / curvature
     return np.any(is_mixed & (share > share[:, None]), axis=1)
 
 
 def _overlaps(change: np.ndarray) -> np.ndarray:
-    """Squared correlations. Those of a hub with its leaves add up to 1."""
+    """Squared correlations. Those of a group mean with its effects add up to 1."""
     return change**2 / np.abs(np.outer(*[np.diag(change)] * 2))
 
 

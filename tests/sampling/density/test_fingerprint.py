@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tfp_nested_rhat._sampling.density.fingerprint import Origin
+from tfp_nested_rhat._sampling.density.fingerprint import Fingerprint
 
 SIZE = 10_000
 DATA = np.random.default_rng(0).normal(size=SIZE)
@@ -20,7 +20,7 @@ def measure(model, points):
         value, gradient = model(x.astype(points.dtype))
         return value, np.zeros_like(x) if gradient is None else gradient
 
-    return Origin.measure(evaluate, points)
+    return Fingerprint.measure(evaluate, points)
 
 
 def gaussian(data, total=SUMS["in pairs"], has_gradient=True):

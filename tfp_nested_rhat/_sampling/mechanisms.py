@@ -1,0 +1,74 @@
+"""What a benchmark can leave out, as in `Sampler(model, _without=["scouts"])`. Such a run may pass wrongly."""
+
+import enum
+from collections.abc import Iterable
+from typing import TypeAlias
+
+
+class Mechanism(enum.Enum):
+    """Each value says what it does."""
+
+    # Initialization.
+    START_RETRIES = "Draws from the prior again for starts that the data rule out."
+    START_SHRINKING = "Halves a default start until its density is reasonable."
+    PILOTS = "Leaves the early stages to a few chains."
+    GREEDY_ACCEPTANCE = "Accepts a large rise in the log density, whatever the error in energy."
+    STEP_SIZE_RELIEF = "Raises a chain's step size at once when its gradient falls."
+    LENGTHS_BY_CURVATURE = "Gives each climbing chain a trajectory for its own curvature."
+    STRETCHED_TRAJECTORIES = "Takes more leapfrog steps while the climb is slow."
+    REPLACING_LAGGARDS = "Puts a chain that is hopelessly far behind where the best of its superchain is."
+    SETTING_STRAYS_ASIDE = "Gives pilots that have not arrived a later turn."
+    SPLITTING = "Tunes a group of pilots that never meets the rest as another mode."
+    HOMECOMING = "Ends the turn of pilots that have reached a known mode."
+    RESCUE = "Offers stalled pilots a jump to the heaviest mode."
+    PEAKS = "Climbs straight uphill from each start, and sends pilots to any new peak."
+    SCOUTS = "Sends chains in from outside, to look for heavy tails."
+    SCOUT_SLIDING = "Lets low scouts go on alone while they rise."
+    SCOUT_WIDENING = "Moves scouts out to the shell in which a wide part has its mass."
+    # Reparameterization.
+    REPARAMETERIZATION = "Looks for scales, and learns coordinates without their funnels."
+    RELEARNING = "Learns those coordinates again, from pilots that have moved in them."
+    LOCAL_SCALES = "Makes one layer for many scales that have one effect each."
+    NORMALIZED_SCALES = "Adds a layer that makes the scales themselves nearer to normal."
+    METRIC_FROM_CURVATURE = "Starts new coordinates with a metric from second derivatives."
+    # Kernels.
+    SHORT_FIRST_TRAJECTORIES = "Bounds the leapfrog steps by the age of the run."
+    JITTER = "Varies the length of trajectories."
+    JUMPS = "Moves chains between modes."
+    RAYS = "Redraws a chain's distance from the centre, within a subspace."
+    LINES = "Redraws a chain's place along one line."
+    # Adaptations.
+    STEP_SIZE = "Tunes the step size that the chains share."
+    REJECTION_LIMIT = "Allows fewer sure rejections the longer burn-in takes."
+    METRIC = "Fits the metric to secants."
+    CENTRE = "Estimates the centre of each mode."
+    TRAJECTORY_LENGTH = "Fits the length of trajectories to the widest direction."
+    BOUNDARIES = "Shortens trajectories and narrows the metric at a boundary of the support."
+    # Stopping rules.
+    HIDDEN_AXES = "Measures autocorrelation along the metric's axes and toward far chains too."
+    STAYERS = "Waits until the furthest chains have left their places."
+    FALLING_STEP_SIZE = "Waits until the step size has stopped falling."
+    HOPELESS_JUMPS = "Gives up early if too few jumps are accepted."
+    RUNAWAY = "Gives up if the chains spread without bound."
+    FROZEN_BURN_IN = "Runs the frozen kernel for a while before the draws."
+    RETRY = "Goes back to burn-in if the draws fail."
+    # Checks of the draws.
+    LEARNED_COORDINATES_CHECK = "Diagnoses the reparameterized coordinates too."
+    TAIL_AUDIT = "Tries to fill the tails further, after a user's kernel."
+    NECK_AUDIT = "Tries to fill the necks of scales further."
+    ROUNDING_CHECK = "Says no if the rounding of the log density biases the draws."
+    FEW_STARTS_CHECK = "Says no if only one start found a mode that matters."
+
+
+Mechanisms: TypeAlias = frozenset[Mechanism]
+"""Those in use."""
+
+ALL: Mechanisms = frozenset(Mechanism)
+
+
+def all_but(names: Iterable[str]) -> Mechanisms:
+    known = {mechanism.name.lower(): mechanism for mechanism in Mechanism}
+    names = [names] if isinstance(names, str) else list(names)
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"`_without` names {unknown}, which are no mechanisms. Choose among {', '.join(known)}.")
+    return ALL - {known[name] for name in names}

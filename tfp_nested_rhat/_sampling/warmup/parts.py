@@ -1,0 +1,69 @@
+"""The kernels and adaptations of the stages, without the mechanisms that a benchmark has left out."""
+
+import dataclasses
+import math
+from typing import Any, TypeVar
+
+from tfp_nested_rhat._sampling.adaptation.centre import CentreAdaptation, LogDensityAdaptation
+from tfp_nested_rhat._sampling.adaptation.metric import MetricAdaptation
+from tfp_nested_rhat._sampling.adaptation.per_chain import PerChainAdaptation
+from tfp_nested_rhat._sampling.adaptation.step_size import StepSizeAdaptation
+from tfp_nested_rhat._sampling.adaptation.tails import TailAdaptation
+from tfp_nested_rhat._sampling.adaptation.trajectory_length import TrajectoryLengthAdaptation
+from tfp_nested_rhat._sampling.adaptation.tuning import Adaptation
+from tfp_nested_rhat._sampling.drivers.default import DefaultDriver
+from tfp_nested_rhat._sampling.drivers.ensemble import Driver
+from tfp_nested_rhat._sampling.kernels.default import InTurn, WithinModes
+from tfp_nested_rhat._sampling.kernels.hmc import MAX_LEAPFROG_STEPS
+from tfp_nested_rhat._sampling.kernels.jumps import Jumps
+from tfp_nested_rhat._sampling.kernels.tails import AlongTails
+from tfp_nested_rhat._sampling.mechanisms import Mechanism
+from tfp_nested_rhat._sampling.run.setup import Setup
+
+_Part = TypeVar("_Part")
+
+
+def pilot_kernel(setup: Setup) -> Driver:
+    """Jumps wait for all the chains, so that a small mode is not emptied by chance before it can be weighed."""
+    return DefaultDriver(InTurn(_hmc(setup), (AlongTails(),)), gathers_every_step=True)
+
+
+def whole_kernel(setup: Setup) -> Driver:
+    """It makes the draws too."""
+    jumps = [Jumps()] if setup.uses(Mechanism.JUMPS) else []
+    return setup.user_kernel or DefaultDriver(InTurn(_hmc(setup), (*jumps, AlongTails())))
+
+
+def per_chain_adaptation(setup: Setup) -> PerChainAdaptation:
+    adaptation = _optional(setup, Mechanism.METRIC, PerChainAdaptation(), metric=None)
+    adaptation = _optional(setup, Mechanism.LENGTHS_BY_CURVATURE, adaptation, follows_curvature=False)
+    adaptation = _optional(setup, Mechanism.STRETCHED_TRAJECTORIES, adaptation, max_stretch=1)
+    return _optional(setup, Mechanism.STEP_SIZE_RELIEF, adaptation, relief=math.inf)
+
+
+def shared_adaptations(setup: Setup, limits_rejections: bool = False) -> list[Adaptation]:
+    """Each is measured in the metric, which therefore comes early."""
+    limits_rejections &= setup.uses(Mechanism.REJECTION_LIMIT)
+    length = _optional(setup, Mechanism.BOUNDARIES, TrajectoryLengthAdaptation(), max_boundary_share=1)
+    adaptations: dict[Mechanism, Adaptation] = {
+        Mechanism.STEP_SIZE: StepSizeAdaptation(limits_rejections=limits_rejections),
+        Mechanism.METRIC: _optional(setup, Mechanism.BOUNDARIES, MetricAdaptation(), boundary_share=math.inf),
+        Mechanism.CENTRE: CentreAdaptation(),
+        Mechanism.TRAJECTORY_LENGTH: length,
+    }
+    return [*(x for mechanism, x in adaptations.items() if setup.uses(mechanism)), LogDensityAdaptation()]
+
+
+def tail_adaptations(setup: Setup, is_expected: bool = False) -> list[Adaptation]:
+    has_rays, has_lines = setup.uses(Mechanism.RAYS), setup.uses(Mechanism.LINES)
+    return [TailAdaptation(has_rays, has_lines, is_expected)] if has_rays or has_lines else []
+
+
+def _hmc(setup: Setup) -> WithinModes:
+    kernel = _optional(setup, Mechanism.JITTER, WithinModes(), jitter=0)
+    return _optional(setup, Mechanism.SHORT_FIRST_TRAJECTORIES, kernel, first_leapfrog_steps=MAX_LEAPFROG_STEPS)
+
+
+def _optional(setup: Setup, mechanism: Mechanism, part: _Part, **off: Any) -> _Part:
+    """The `part` as it is, or with the options that switch the `mechanism` off."""
+    return part if setup.uses(mechanism) else dataclasses.replace(part, **off)  # type: ignore[type-var]
