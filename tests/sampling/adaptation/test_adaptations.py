@@ -1,57 +1,117 @@
-"""The metric and the transition, against Gaussians."""
+"""Each adaptation by itself, against Gaussians."""
 
 import numpy as np
 import pytest
-from scipy import stats
+from sampling.posteriors import density_of, normal
 
-from tfp_nested_rhat._engines.engine import Engine
-from tfp_nested_rhat._sampling.adaptation import step_size as tuning
-from tfp_nested_rhat._sampling.kernels import hmc
-from tfp_nested_rhat._sampling.transforms import metric as metrics
+from tfp_nested_rhat._sampling.adaptation.centre import CentreAdaptation, LogDensityAdaptation
+from tfp_nested_rhat._sampling.adaptation.metric import MetricAdaptation
+from tfp_nested_rhat._sampling.adaptation.step_size import Controller, StepSizeAdaptation
+from tfp_nested_rhat._sampling.adaptation.tails import TailAdaptation
+from tfp_nested_rhat._sampling.adaptation.trajectory_length import TrajectoryLengthAdaptation
+from tfp_nested_rhat._sampling.adaptation.tuning import AcceptanceStatistics, Evidence, Tuning
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.kernels.hmc import Hmc, HmcParameters
+from tfp_nested_rhat._sampling.kernels.modes import Mode
+from tfp_nested_rhat._sampling.transforms.metric import Dense, LowRank, diagonal_metric
+
+ACCEPTED = AcceptanceStatistics(128, 0, 128, 128, 0, 64)
 
 
-def gaussian_root(size, rng):
-    """Scales over four orders of magnitude, with one very narrow and one wide combination of all coordinates."""
+def gaussian_factor(size, rng):
+    """Widths over four orders of magnitude, with one very narrow and one wide combination of all coordinates."""
     directions = np.linalg.qr(rng.normal(size=(size, 2)))[0]
     return np.geomspace(0.01, 100, size)[:, None] * (np.eye(size) + directions * [-0.99, 9] @ directions.T)
 
 
-@pytest.mark.parametrize(("size", "kind"), [(10, metrics.Dense), (400, metrics.LowRank)])
+def untuned(size):
+    return Mode(diagonal_metric(np.ones(size)), np.zeros(size), 0.5, 100.0)
+
+
+def chains_of(position, precision):
+    return State(position, -np.sum(position @ precision * position, axis=1) / 2, -position @ precision)
+
+
+def adapted(tuning, adaptation, acceptance=ACCEPTED, **evidence):
+    return tuning.adapted([adaptation], Evidence(tuning.mode, 1, acceptance, **evidence))
+
+
+@pytest.mark.parametrize(("size", "kind"), [(10, Dense), (400, LowRank)])
 def test_secants_reveal_a_gaussian(size, kind):
     rng = np.random.default_rng(0)
-    root, metric = gaussian_root(size, rng), metrics.diagonal_metric(np.ones(size))
-    precision = np.linalg.inv(root @ root.T)
+    factor, tuning = gaussian_factor(size, rng), Tuning(untuned(size))
+    precision = np.linalg.inv(factor @ factor.T)
     for _ in range(60):
-        moves = rng.normal(size=(128, size))
-        changes = metric.whiten_gradient(-metric.colour(moves) @ precision)
-        a, b = (np.sqrt(np.mean(np.sum(x**2, axis=1))) for x in (moves, changes))
-        metric = metrics.learn(metric, moves / a, changes / b, a / b, 0.5)
-    widths = np.linalg.svd(metric.whiten(root.T), compute_uv=False)
+        before, after = (chains_of(tuning.mode.metric.unwhiten(x), precision) for x in rng.normal(size=(2, 128, size)))
+        tuning = adapted(tuning, MetricAdaptation(min_rate=0.5), before=before, after=after)
+    metric = tuning.mode.metric
+    widths = np.linalg.svd(metric.whiten(factor.T), compute_uv=False)
     assert isinstance(metric, kind)
     assert 1 / 2 < widths.min() <= widths.max() < 2
-    assert metric.log_det() == pytest.approx(np.linalg.slogdet(metric.colour(np.eye(size)))[1])
+    assert metric.log_det() == pytest.approx(np.linalg.slogdet(metric.unwhiten(np.eye(size)))[1])
 
 
 @pytest.mark.parametrize("width", [1, 3])
-def test_a_trajectory_is_a_quarter_turn_of_the_widest_direction_on_a_narrow_ridge(width):
+def test_the_integration_time_is_half_pi_in_the_widest_direction_of_a_narrow_ridge(width):
     rng = np.random.default_rng(0)
-    root = gaussian_root(20, rng)
-    position = rng.normal(size=(256, 20)) * np.r_[width, np.ones(19)] @ root.T
+    factor = gaussian_factor(20, rng)
+    after = chains_of(rng.normal(size=(256, 20)) * np.r_[width, np.ones(19)] @ factor.T, np.eye(20))
+    mode = adapted(Tuning(untuned(20)._replace(metric=Dense(factor))), TrajectoryLengthAdaptation(), after=after).mode
     # It allows for sampling noise, by a factor of 1 + sqrt(20 / 256).
-    assert width / 1.28 / 1.2 < tuning.quarter_turn(metrics.Dense(root), position) / (np.pi / 2) < 1.2 * width
+    assert width / 1.28 / 1.2 < mode.trajectory_length / (np.pi / 2) < 1.2 * width
 
 
-def test_hmc_keeps_its_target_at_a_coarse_step():
-    rng, count = np.random.default_rng(0), 20_000
-    position = start = rng.normal(size=(count, 2))
-    shared = hmc.Shared(3, metrics.Dense(np.array([[1.0, 0.0], [0.5, 0.7]])), [])
+def test_the_centre_of_a_gaussian_is_exact_from_chains_that_are_all_on_one_side():
+    position = np.random.default_rng(0).normal(20, 1, (32, 3))
+    after = State(position, *normal(position - 7))
+    np.testing.assert_allclose(adapted(Tuning(untuned(3)), CentreAdaptation(), after=after).mode.centre, 7)
 
-    def evaluate(x):
-        return -np.sum(x**2, axis=1) / 2, -x
 
-    for _ in range(10):
-        log_prob, gradient = evaluate(position)
-        columns = np.column_stack(np.broadcast_arrays(log_prob, 1.4, np.log(rng.random(count)), np.inf))
-        position, *_ = hmc.step(Engine(), evaluate, [position, gradient, columns], rng.normal(size=(count, 2)), shared)
-    assert np.mean(position != start) > 0.99
-    assert stats.kstest(position.ravel(), "norm").pvalue > 1e-4
+@pytest.mark.parametrize("first", [1e-6, 1e6])
+def test_the_controller_finds_each_chains_step_size_from_far_off(first):
+    controller, right = Controller(), np.geomspace(1e-3, 1e3, 7)
+    sizes = controller.init(np.full(7, first))
+    for _ in range(80):
+        sizes = controller.update(sizes, sizes.value, 0.7 ** ((sizes.value / right) ** 2))
+    np.testing.assert_allclose(sizes.value, right, rtol=0.01)
+
+
+def test_the_shared_step_size_gives_the_target_acceptance():
+    rng, density, tuning, harmonic = np.random.default_rng(0), density_of(normal, 50), Tuning(untuned(50)), []
+    state = density.at(rng.normal(size=(256, 50)))
+    for _ in range(100):
+        state, info = Hmc().step(rng, state, HmcParameters(tuning.mode.metric, tuning.mode.step_size, 2), density)
+        tuning = adapted(tuning, StepSizeAdaptation(), AcceptanceStatistics.of(info, 0, 1))
+        harmonic.append(1 / np.mean(1 / info.acceptance_rate))
+    assert abs(np.mean(harmonic[20:]) - 0.7) < 4.5 * np.std(harmonic[20:]) / 80**0.5
+
+
+def test_sure_rejections_are_allowed_less_the_longer_burn_in_takes():
+    tuning, sizes = Tuning(untuned(2)), []
+    for _ in range(12):
+        one_rejection = AcceptanceStatistics(2048, 0, 2048, 2100, 1, 2048 * tuning.mode.step_size)
+        tuning = adapted(tuning, StepSizeAdaptation(limits_rejections=True), one_rejection)
+        sizes.append(tuning.mode.step_size)
+    assert np.all(np.diff(sizes[:3]) > 0) and np.all(np.diff(sizes[4:]) < 0)
+
+
+@pytest.mark.parametrize(
+    "adaptation",
+    [
+        StepSizeAdaptation(),
+        MetricAdaptation(),
+        CentreAdaptation(),
+        TrajectoryLengthAdaptation(),
+        LogDensityAdaptation(),
+        TailAdaptation(is_expected=True),
+    ],
+    ids=lambda x: x.name,
+)
+def test_it_sets_its_own_parameter_and_touches_nothing_else(adaptation):
+    chains = [chains_of(x, 3 * np.eye(4)) for x in np.random.default_rng(0).normal(size=(2, 64, 4))]
+    for array in *chains[0], *chains[1]:
+        array.flags.writeable = False
+    mode = untuned(4)
+    tuning = Tuning(mode).adapted([adaptation], Evidence(mode, 2, ACCEPTED, *chains))
+    assert [name for name in Mode._fields if getattr(tuning.mode, name) is not getattr(mode, name)] == [adaptation.name]
+    assert set(tuning.states) <= {adaptation.name}

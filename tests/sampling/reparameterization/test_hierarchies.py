@@ -1,11 +1,11 @@
 import json
-import types
 
 import numpy as np
 import pytest
 import tensorflow_probability as tfp
 from helpers import assert_shares, sampler_on
 from hierarchies import with_data
+from sampling.posteriors import density_of
 from scipy import special, stats
 
 import tfp_nested_rhat as nr
@@ -188,11 +188,11 @@ def test_without_the_map_a_missed_neck_does_not_pass(seed):
 
 def test_the_check_of_necks_tells_draws_that_lack_one_from_exact_draws():
     target, rng = with_data(30, 0.8), np.random.default_rng(0)
-    meter = types.SimpleNamespace(precisely=target.value_and_gradient)
+    density = density_of(target.value_and_gradient, 32)
     draws = target.draw(rng, 2150)
     with np.errstate(all="ignore"):
-        assert necks.find_thin(meter, draws[:2048], rng) == []
-        assert necks.find_thin(meter, draws[draws[:, 0] > np.quantile(draws[:, 0], 0.02)], rng) == [0]
+        assert necks.find_thin(rng, draws[:2048], (), density) == []
+        assert necks.find_thin(rng, draws[draws[:, 0] > np.quantile(draws[:, 0], 0.02)], (), density) == [0]
 
 
 def test_a_model_with_nothing_to_mend_pays_little():

@@ -14,7 +14,7 @@ from tfp_nested_rhat._jax import backend as jax_backend
 from tfp_nested_rhat._jax.engine import x64
 from tfp_nested_rhat._sampling.adaptation.reparameterization import learning
 from tfp_nested_rhat._sampling.mechanisms import ALL
-from tfp_nested_rhat._sampling.transforms import reparameterization as transform
+from tfp_nested_rhat._sampling.transforms import reparameterization as maps
 from tfp_nested_rhat._tensorflow import backend as tensorflow_backend
 
 RNG = np.random.default_rng(0)
@@ -62,11 +62,14 @@ def differentiated(log_prob):
 
 
 MODELS = {
-    "centred": (hierarchy, [transform.Shared, transform.Marginal]),
-    "non-centred": (lambda: hierarchy(errors=0.02, is_centred=False, link="bounded"), [transform.Shared, transform.Marginal]),
-    "random walk": (random_walk, [transform.Shared, transform.Marginal]),
-    "fixed effect": (fixed_effect, [transform.Shared, transform.Marginal]),
-    "local": (local_scales, [transform.Local]),
+    "centred": (hierarchy, [maps.Shared, maps.Marginal]),
+    "non-centred": (
+        lambda: hierarchy(errors=0.02, is_centred=False, link="bounded"),
+        [maps.Shared, maps.Marginal],
+    ),
+    "random walk": (random_walk, [maps.Shared, maps.Marginal]),
+    "fixed effect": (fixed_effect, [maps.Shared, maps.Marginal]),
+    "local": (local_scales, [maps.Local]),
 }
 
 
@@ -78,13 +81,13 @@ def case(request):
         layers, _ = learning.learn(density, draws, draws, np.random.default_rng(0), (), 1, ALL)
         assert list(map(type, layers)) == kinds
         # Some points are beyond the ends of the tables.
-        yield layers, density, draws, transform.inverse(layers, draws[:6]) * [[1], [1], [1], [2], [4], [-6]]
+        yield layers, density, draws, maps.inverse(layers, draws[:6]) * [[1], [1], [1], [2], [4], [-6]]
 
 
 def test_the_inverse(case):
     layers, _, draws, u = case
-    np.testing.assert_allclose(transform.to_model(layers, transform.inverse(layers, draws)), draws, atol=1e-9)
-    np.testing.assert_allclose(transform.inverse(layers, transform.to_model(layers, u)), u, atol=1e-5)
+    np.testing.assert_allclose(maps.to_model(layers, maps.inverse(layers, draws)), draws, atol=1e-9)
+    np.testing.assert_allclose(maps.inverse(layers, maps.to_model(layers, u)), u, atol=1e-5)
 
 
 def test_the_jacobian_and_the_gradient_against_automatic_differentiation(case):
@@ -92,25 +95,27 @@ def test_the_jacobian_and_the_gradient_against_automatic_differentiation(case):
     traced, weights = jax.tree.map(jnp.asarray, layers), np.linspace(1, 2, u.shape[1])
 
     def pulled_back(u):
-        x, log_jacobian, _ = transform.forward(jax_backend, traced, u[None])
+        x, log_jacobian, _ = maps.forward(jax_backend, traced, u[None])
         return jnp.sum(weights * jnp.sin(x)) + log_jacobian[0]
 
     def by_jax(u):
-        return jax.jacfwd(lambda u: transform.forward(jax_backend, traced, u[None])[0][0])(u), jax.grad(pulled_back)(u)
+        return jax.jacfwd(lambda u: maps.forward(jax_backend, traced, u[None])[0][0])(u), jax.grad(pulled_back)(u)
 
     jacobians, gradients = jax.jit(jax.vmap(by_jax))(u)
-    np.testing.assert_allclose(transform.forward(numpy_backend, layers, u)[1], np.linalg.slogdet(jacobians)[1], atol=1e-6)
+    np.testing.assert_allclose(maps.forward(numpy_backend, layers, u)[1], np.linalg.slogdet(jacobians)[1], atol=1e-6)
     for xp, convert, ops in (numpy_backend, np.asarray, np), (tensorflow_backend, tf.constant, tf.experimental.numpy):
         converted = jax.tree.map(lambda x, f=convert: f(x.astype(np.int32) if x.dtype.kind == "i" else x), layers)
-        found = transform.reparameterized(xp, converted, lambda x, ops=ops: (0 * x[:, 0], weights * ops.cos(x)))(convert(u))[1]
+        found = maps.reparameterized(xp, converted, lambda x, ops=ops: (0 * x[:, 0], weights * ops.cos(x)))(convert(u))[
+            1
+        ]
         np.testing.assert_allclose(found, gradients, rtol=1e-6, atol=1e-8)
 
 
 def test_the_effects_become_standard_normals(case):
     """For those, the gradient is minus the position, with no sampling error."""
     layers, density, draws, _ = case
-    u, effects = transform.inverse(layers, draws), layers[0].order[:5]
-    gradient = transform.reparameterized(numpy_backend, layers, density)(u)[1]
+    u, effects = maps.inverse(layers, draws), layers[0].order[:5]
+    gradient = maps.reparameterized(numpy_backend, layers, density)(u)[1]
     assert np.sqrt(np.mean((gradient + u)[:, effects] ** 2)) < 0.05
 
 
@@ -123,7 +128,7 @@ def test_a_local_scale_is_mended_far_from_where_the_chains_are():
         )
         draws = np.hstack([logs, effects * np.exp(-logs)])
         layers, _ = learning.learn(density, draws, draws, np.random.default_rng(0), (), 1, ALL)
-    far = transform.inverse(layers, np.hstack([logs * 0 + 11, effects * np.exp(-11)]))
+    far = maps.inverse(layers, np.hstack([logs * 0 + 11, effects * np.exp(-11)]))
     np.testing.assert_allclose(far[:, 6:], effects - 30, atol=0.2)
 
 

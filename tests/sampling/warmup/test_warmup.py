@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import SMALL, assert_means, normal_log_prob, wide_starts
+from helpers import SMALL, assert_means, assert_shares, normal_log_prob, wide_starts
+from sampling.posteriors import funnel
+from scipy import stats
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat import jax as jax_door
 from tfp_nested_rhat._jax.engine import x64
-from tfp_nested_rhat._sampling.chains import Chains
-from tfp_nested_rhat._sampling.initialize import climb as approach
+from tfp_nested_rhat._sampling.adaptation.per_chain import PerChain
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.initialize import climb
 
 
 def stans_starts(size, seed=0):
@@ -48,30 +51,24 @@ def test_a_narrow_direction_among_many_coordinates():
     assert np.median([result.num_gradient_evals for result in results]) < 400
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::tfp_nested_rhat.ConvergenceWarning")
-def test_a_funnel_from_narrow_starts_is_right_or_not_converged():
-    def log_prob(x):
-        return normal_log_prob(x[:, :1] / 3) + normal_log_prob(x[:, 1:] * tf.exp(-x[:, :1] / 2)) - 4.5 * x[:, 0]
-
-    sampler = nr.Sampler(log_prob)
+def test_a_funnel_from_narrow_starts_is_right():
+    sampler = nr.Sampler(nr.from_numpy(funnel))
     for seed in range(3):
-        result = sampler.run(np.float32(stans_starts(10, seed)), seed=seed)
-        assert not result.converged or abs(np.mean(result.draws[..., 0])) < 4 * 3 / 2048**0.5
+        x = sampler.run(stans_starts(10, seed), seed=seed).require_converged().draws[0]
+        assert_shares(stats.norm.cdf(x[:, :1] / 3) < [0.01, 0.5, 0.99], [0.01, 0.5, 0.99])
 
 
 def test_a_hopeless_run_gives_up_within_its_budget():
     with pytest.warns(nr.ConvergenceWarning, match="improper"):
         result = nr.sample(lambda x: -(tf.reduce_sum(x, -1) ** 2), wide_starts(), seed=0, **SMALL)
-    # The budget, and the few frozen steps of at most 1,000 gradients that follow it.
-    assert result.num_gradient_evals < 10 * 2000 + 7 * 1000
+    assert result.num_gradient_evals <= 10 * 2000 and result.total_gradient_evals <= 4 * 2000 * 256
 
 
-@pytest.mark.parametrize(("step_size", "pace", "is_over"), [(1e-9, 1.0, False), (1e-9, -1.0, True), (0.5, 1.0, True)])
-def test_chains_that_stand_still_have_not_arrived_while_their_tiny_steps_are_growing(step_size, pace, is_over):
-    chains = Chains.at(np.zeros([8, 2]), np.zeros(8), np.ones([8, 2]))
-    state = approach.Approaching(np.full(8, step_size), np.full(8, pace), np.full(8, 1.5), began_at=0)
-    assert approach.review(chains, chains, state)[1] == is_over
+@pytest.mark.parametrize(("step_size", "gain", "is_over"), [(1e-9, 1.0, False), (1e-9, -1.0, True), (0.5, 1.0, True)])
+def test_chains_that_stand_still_have_not_arrived_while_their_tiny_steps_are_growing(step_size, gain, is_over):
+    state = State(np.zeros([8, 2]), np.zeros(8), np.ones([8, 2]))
+    own = PerChain(None, np.full(8, step_size), np.full(8, gain), np.full(8, 1.5), state.log_density)
+    assert climb.has_arrived(state, own) == is_over
 
 
 @pytest.mark.slow
