@@ -20,7 +20,7 @@ class Check(NamedTuple):
     p_value: float
     """For the whole model: the smallest p-value, corrected for their number. It is 0 if the test cannot be made."""
     drift_p_value: float
-    """Against "the ensemble is where it was at the anchor". NaN where that was not tested."""
+    """Against "the ensemble is where it was at the reference positions". NaN where that was not tested."""
     max_rhat: float
     worst_quantity: str
     step_size: float
@@ -32,4 +32,4 @@ class Check(NamedTuple):
     num_chains: int = 0
     """How many were running. It is less than K * M until the subchains branch."""
     memory: float = math.nan
-    """The largest correlation, across chains, between the anchor and the present. NaN where there is no anchor."""
+    """The largest autocorrelation, across chains, since the reference positions. NaN where there are none."""
