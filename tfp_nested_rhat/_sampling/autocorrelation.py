@@ -36,7 +36,7 @@ class Reference(NamedTuple):
     values: np.ndarray
     """`[chains, columns]`, standardized."""
     modes: Modes = ()
-    """If there are several. State are then seen as if in the first, or their jumps would hide all else."""
+    """If there are several. Chains are then seen as if in the first, or their jumps would hide all else."""
 
     @classmethod
     def of(

@@ -26,14 +26,14 @@ class Mechanism(enum.Enum):
     SCOUT_SLIDING = "Lets low scouts go on alone while they rise."
     SCOUT_WIDENING = "Moves scouts out to the shell in which a wide part has its mass."
     # Reparameterization.
-    REPARAMETERIZATION = "Looks for scales, and learns coordinates without their funnels."
+    REPARAMETERIZATION = "Looks for scales, to learn coordinates without their funnels and to audit their necks."
     RELEARNING = "Learns those coordinates again, from pilots that have moved in them."
     LOCAL_SCALES = "Makes one layer for many scales that have one effect each."
     NORMALIZED_SCALES = "Adds a layer that makes the scales themselves nearer to normal."
     METRIC_FROM_CURVATURE = "Starts new coordinates with a metric from second derivatives."
     # Kernels.
     SHORT_FIRST_TRAJECTORIES = "Bounds the leapfrog steps by the age of the run."
-    JITTER = "Varies the length of trajectories."
+    JITTER = "Varies the length of the shared trajectories."
     JUMPS = "Moves chains between modes."
     RAYS = "Redraws a chain's distance from the centre, within a subspace."
     LINES = "Redraws a chain's place along one line."
@@ -50,7 +50,7 @@ class Mechanism(enum.Enum):
     FALLING_STEP_SIZE = "Waits until the step size has stopped falling."
     HOPELESS_JUMPS = "Gives up early if too few jumps are accepted."
     RUNAWAY = "Gives up if the chains spread without bound."
-    FROZEN_BURN_IN = "Runs the frozen kernel for a while before the draws."
+    FROZEN_BURN_IN = "Runs the frozen kernel for a while before the draws, unless the length is fixed."
     RETRY = "Goes back to burn-in if the draws fail."
     # Checks of the draws.
     LEARNED_COORDINATES_CHECK = "Diagnoses the reparameterized coordinates too."

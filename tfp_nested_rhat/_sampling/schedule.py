@@ -79,7 +79,7 @@ def from_the_first_stage(setup: Setup, run: Run) -> Run:
     if setup.user_kernel:
         return _afresh(run).at(BURN_IN)
     index = run.settings.branching(run.state.num_chains)[run.settings.thinning(setup.num_pilots)]
-    ensemble = placing.copied(placing.placed(run.ensemble, run.state), index)
+    ensemble = placing.copied(run.all_chains, index)
     ensemble, peaks = placing.untuned(ensemble, ensemble.modes[0].metric), Peaks(rescued=run.peaks.rescued)
     return _afresh(run)._replace(ensemble=ensemble, mode_search=None, peaks=peaks).at(INITIALIZATION)
 
@@ -98,7 +98,7 @@ def reopen(setup: Setup, run: Run) -> Run:
     if same_warmup and not run.is_finished:
         return run
     run = budget.renewed(run)
-    if run.stage in OF_PILOTS:
+    if run.stage in OF_PILOTS and not run.findings.unsettled:
         return run
     if run.is_finished and run.findings.confirmed and run.draws.passed:
         return drawing.wanting(run, run.draws.num_taken + new.num_results)
@@ -116,7 +116,7 @@ def _warm_up(setup: Setup, run: Run) -> Run:
         return run
     if stage.stopping_rule.must_give_up(setup, run):
         # Only a warmup of fixed length may still pass.
-        return pilots.abandon(run) if run.settings.num_warmup_steps else _give_up(setup, run)
+        return pilots.abandon(setup, run) if run.settings.num_warmup_steps else _give_up(setup, run)
     run, is_over, _ = stage.window(setup, run)
     if not is_over:
         return run
@@ -127,7 +127,7 @@ def _warm_up(setup: Setup, run: Run) -> Run:
 def _give_up(setup: Setup, run: Run) -> Run:
     """It takes no gradient."""
     if run.stage in OF_PILOTS:
-        run = exploration.branch(setup, pilots.abandon(run))
+        run = exploration.branch(setup, pilots.abandon(setup, run))
     return run._replace(num_frozen_steps=min(budget.reserve(run.settings), budget.steps_left(run))).at(FROZEN)
 
 

@@ -57,7 +57,7 @@ def test_any_name_and_dtype_comes_back(tmp_path):
     }
     Folder(tmp_path).write(1, formats.Saved({"p": float("inf")}, arrays))
     header, found = Folder(tmp_path).read(1)
-    assert (header["p"], header["format_version"]) == (np.inf, 3)
+    assert (header["p"], header["format_version"]) == (np.inf, 4)
     assert_same_arrays(found, arrays)
     with np.load(tmp_path / "tfp_nested_rhat-1.npz") as plain:
         np.testing.assert_array_equal(plain["3"], arrays["columns"])

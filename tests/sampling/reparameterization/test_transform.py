@@ -152,5 +152,5 @@ def test_correlated_effects_are_each_under_their_own_scale():
     draws = np.hstack([logs, z, ((both - first) / np.exp(logs[:, 1:2]) - z * np.tanh(turn)) * np.cosh(turn)])
     with x64(True), np.errstate(all="ignore"):
         found = learning.layers(differentiated(log_prob), draws, draws, np.random.default_rng(0))
-        effects = {layer.layers[0]: sorted(layer.effects) for layer, _ in itertools.islice(found, 2)}
+        effects = {layer.scales[0]: sorted(layer.effects) for layer, _ in itertools.islice(found, 2)}
     assert effects == {0: list(range(3, 23)), 1: list(range(23, 43))}

@@ -68,7 +68,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "progress": (Progress, "stage began_at state?"),
     "reference": (Reference, "num_steps num_distinct centre axes loc unit values modes"),
     "burn-in": (SinceReference, "step_size has_scouts has_diverged"),
-    "mode search": (ModeSearch, "pilots mode_of copy_of found has_climbed_to_peaks scouts"),
+    "mode search": (ModeSearch, "pilots idle_steps mode_of copy_of found has_turns has_climbed_to_peaks scouts"),
     "found mode": (FoundMode, "state tuning"),
     "scale search": (ScaleSearch, "looked_at num_looks num_learned has_scales"),
 }

@@ -136,12 +136,12 @@ def _decode(x: Any, saved: Saved) -> Any:
 def _ensemble(old: dict[str, Any]) -> Ensemble:
     ensemble, survey = old["ensemble"], old["survey"]
     state, tuning = _state(ensemble["chains"]), ensemble["tuning"]
-    if survey:
-        state = ModeSearch(_state(survey["pilots"]), survey["region_of"], survey["copy_of"]).leave(state).pilots
-    stats = Stats(
-        *(ensemble["chains"][x] for x in ("acceptance_rate", "diverging", "n_steps", "step_size", "idle_steps"))
-    )
+    names = "acceptance_rate", "diverging", "n_steps", "step_size", "idle_steps"
+    stats = Stats(*map(ensemble["chains"].get, names))
     new = Ensemble(state, stats, ensemble["seed"], (), None, ensemble["num_steps"], ensemble["num_divergences"])
+    if survey:
+        pilots = _state(survey["pilots"]), survey["pilots"]["idle_steps"]
+        new = ModeSearch(*pilots, survey["region_of"], survey["copy_of"]).all_pilots(new)
     if isinstance(tuning, KernelResults):
         return new._replace(kernel_results=tuning)
     if isinstance(tuning, dict):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tfp_nested_rhat._sampling.kernels.modes import counts, likeliest
-from tfp_nested_rhat._sampling.run.state import Run
+from tfp_nested_rhat._sampling.run.state import OF_PILOTS, Run
 
 # A mode with a smaller share of the draws does not matter.
 _NEGLIGIBLE = 1e-3
@@ -44,7 +44,7 @@ def remarks(run: Run) -> Iterator[str]:
 
 def _shares(run: Run) -> np.ndarray:
     """Of the draws, or before there are any of the chains."""
-    if len(run.ensemble.modes) <= 1:
+    if len(run.ensemble.modes) <= 1 or run.stage in OF_PILOTS:
         return np.ones(1)
     in_each = run.draws.counts or counts(run.ensemble.modes, run.state.position)
     return np.bincount(run.peaks.of_mode, in_each) / np.sum(in_each)

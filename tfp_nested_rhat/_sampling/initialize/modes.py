@@ -7,8 +7,10 @@ import numpy as np
 from tfp_nested_rhat._sampling.adaptation.centre import log_density_at_centre
 from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
 from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
-from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.chains import State, Stats
 from tfp_nested_rhat._sampling.density.density import Density
+from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
+from tfp_nested_rhat._sampling.initialize.placing import copied, placed
 from tfp_nested_rhat._sampling.kernels.modes import Modes, heaviest
 from tfp_nested_rhat._sampling.kernels.rays import Ray, Tails
 from tfp_nested_rhat._sampling.kernels.tails import AlongRays, RayParameters
@@ -40,60 +42,78 @@ class FoundMode(NamedTuple):
 class ModeSearch(NamedTuple):
     pilots: State
     """Each where it, or a copy of it, was left."""
+    idle_steps: np.ndarray
+    """Of each, so that a pilot that is stuck stays known as such."""
     mode_of: np.ndarray
     """For each pilot, the index of its mode."""
     copy_of: np.ndarray
     """For each chain that is now running, the pilot that it stands for."""
     found: tuple[FoundMode, ...] = ()
+    has_turns: bool = False
+    """Whether any pilots have had a turn of their own."""
     has_climbed_to_peaks: bool = False
     scouts: State | None = None
     """Those that stayed out, if any did."""
 
     @classmethod
-    def begin(cls, pilots: State) -> "ModeSearch":
-        return cls(pilots, np.full(pilots.num_chains, WAITING), np.arange(pilots.num_chains))
+    def begin(cls, ensemble: Ensemble) -> "ModeSearch":
+        count = ensemble.state.num_chains
+        return cls(ensemble.state, ensemble.stats.idle_steps, np.full(count, WAITING), np.arange(count))
 
     @property
     def modes(self) -> Modes:
         return tuple(x.tuning.mode for x in self.found)
 
     @property
-    def has_turns(self) -> bool:
-        """Whether any pilots were set aside."""
-        return bool(np.any(self.copy_of != np.arange(len(self.copy_of))))
-
-    @property
     def is_plain(self) -> bool:
         """Whether there is one mode with light tails, as far as is known."""
         return len(self.found) == 1 and self.scouts is None
 
-    def leave(self, state: State, chosen: np.ndarray | bool = True, mode: int = WAITING) -> "ModeSearch":
+    def leave(self, ensemble: Ensemble, chosen: np.ndarray | bool = True, mode: int = WAITING) -> "ModeSearch":
         """Leaves the pilots of the `chosen` chains, unless they have a mode, where those chains are."""
         chosen = chosen & ~self.is_done()
-        mode_of = self.mode_of.copy()
-        mode_of[self.copy_of[chosen]] = mode
-        return self._replace(pilots=self.pilots.put(self.copy_of[chosen], state.take(chosen)), mode_of=mode_of)
+        own, mode_of, idle_steps = self.copy_of[chosen], self.mode_of.copy(), self.idle_steps.copy()
+        mode_of[own], idle_steps[own] = mode, ensemble.stats.idle_steps[chosen]
+        pilots = self.pilots.put(own, ensemble.state.take(chosen))
+        return self._replace(pilots=pilots, idle_steps=idle_steps, mode_of=mode_of)
 
-    def set_aside(self, state: State, aside: np.ndarray) -> tuple["ModeSearch", np.ndarray]:
-        """Also returns the index that fills their places with copies of the other chains."""
+    def taken_up(self, ensemble: Ensemble) -> Ensemble:
+        """With each chain where its pilot was left."""
+        stats = ensemble.stats._replace(idle_steps=self.idle_steps[self.copy_of])
+        return placed(ensemble, self.pilots.take(self.copy_of))._replace(stats=stats)
+
+    def all_pilots(self, ensemble: Ensemble) -> Ensemble:
+        """In superchain order, with those that have been set aside."""
+        if not np.any(self.mode_of == WAITING):
+            return ensemble
+        return self.leave(ensemble).together().taken_up(ensemble)
+
+    def together(self) -> "ModeSearch":
+        return self._replace(copy_of=np.arange(len(self.copy_of)))
+
+    def set_aside(self, ensemble: Ensemble, aside: np.ndarray) -> tuple["ModeSearch", Ensemble]:
+        """Copies of the other chains fill their places."""
         index = np.arange(len(aside))
         index[aside] = np.resize(np.flatnonzero(~aside), aside.sum())
-        return self.leave(state, aside)._replace(copy_of=self.copy_of[index]), index
+        return self.leave(ensemble, aside)._replace(copy_of=self.copy_of[index]), copied(ensemble, index)
 
-    def add(self, state: State, tuning: Tuning) -> "ModeSearch":
-        """Makes the mode ready for labels and jumps."""
+    def add(self, ensemble: Ensemble) -> "ModeSearch":
+        """Its one mode, made ready for labels and jumps."""
+        (tuning,), state = ensemble.tuning, ensemble.state
         tuning = tuning.setting(metric=tuning.mode.metric.aligned())
         found = FoundMode(state, tuning.setting(log_density=log_density_at_centre(tuning.mode, state)))
-        return self.leave(state, mode=len(self.found))._replace(found=(*self.found, found))
+        return self.leave(ensemble, mode=len(self.found))._replace(found=(*self.found, found))
 
-    def come_home(self, state: State) -> "ModeSearch":
+    def come_home(self, ensemble: Ensemble) -> "ModeSearch":
         """Notes the pilots whose copies have reached a known mode."""
         search = self
         for index, found in enumerate(self.found):
-            search = search.leave(state, found.holds(state), index)
+            search = search.leave(ensemble, found.holds(ensemble.state), index)
         return search
 
-    def rescue(self, random: np.random.Generator, state: State, stalled: np.ndarray, density: Density) -> "ModeSearch":
+    def rescue(
+        self, random: np.random.Generator, ensemble: Ensemble, stalled: np.ndarray, density: Density
+    ) -> "ModeSearch":
         """Offers the `stalled` chains a Metropolis jump to the heaviest mode, along the line to its centre.
 
         That needs no estimate of where they are. It is accepted only if the place would have no mass even were it as
@@ -101,8 +121,9 @@ class ModeSearch(NamedTuple):
         """
         goal = heaviest(self.modes)
         tails = Tails(goal.metric, goal.centre, (Ray.around(None, len(goal.centre), _RESCUE_INDEX),))
-        state, info = AlongRays().step(random, state, RayParameters(tails), density)
-        return self.leave(state, stalled & info.is_accepted, RESCUED)
+        state, info = AlongRays().step(random, ensemble.state, RayParameters(tails), density)
+        moved = placed(ensemble, state)._replace(stats=Stats.before_any_step(state))
+        return self.leave(moved, stalled & info.is_accepted, RESCUED)
 
     def is_done(self) -> np.ndarray:
         """Which running chains stand for pilots that wait no longer."""
@@ -111,7 +132,7 @@ class ModeSearch(NamedTuple):
     def next_turn(self) -> "ModeSearch | None":
         """Copies of the pilots that are still waiting run next, if there are any."""
         waiting = np.flatnonzero(self.mode_of == WAITING)
-        return self._replace(copy_of=np.resize(waiting, len(self.mode_of))) if waiting.size else None
+        return self._replace(copy_of=np.resize(waiting, len(self.mode_of)), has_turns=True) if waiting.size else None
 
 
 def cut_off(first: np.ndarray, last: np.ndarray, fewest: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density.counter import NOTHING, Cost
 from tfp_nested_rhat._sampling.density.fingerprint import Fingerprint
 from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
-from tfp_nested_rhat._sampling.initialize.modes import WAITING, ModeSearch
+from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
 from tfp_nested_rhat._sampling.run.settings import Settings
 from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.transforms.reparameterization import Reparameterization
@@ -115,11 +115,13 @@ class Run(NamedTuple):
         return self.progress.stage
 
     @property
-    def state(self) -> State:
+    def all_chains(self) -> Ensemble:
         """In superchain order, with the pilots that have been set aside."""
-        if self.mode_search and np.any(self.mode_search.mode_of == WAITING):
-            return self.mode_search.leave(self.ensemble.state).pilots
-        return self.ensemble.state
+        return self.mode_search.all_pilots(self.ensemble) if self.mode_search else self.ensemble
+
+    @property
+    def state(self) -> State:
+        return self.all_chains.state
 
     @property
     def num_warmup_steps(self) -> int:

@@ -65,7 +65,7 @@ class BurnIn(StoppingRule):
         # The draw is one of them.
         num_frozen = min(math.ceil(share * age) - 1, budget.steps_left(run)) * setup.uses(Mechanism.FROZEN_BURN_IN)
         return run._replace(reference=None, num_frozen_steps=num_frozen).noting(
-            confirmed=not run.findings.bad_gradient
+            confirmed=not (run.findings.bad_gradient or run.findings.unsettled)
         ), True
 
     def _jumps_are_hopeless(self, setup: Setup, run: Run, comparison: Comparison, age: int) -> bool:

@@ -82,11 +82,15 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     """Pilots that are through make a mode. Of those that are slow to forget, a group may be another."""
     (run, is_over, comparison), ensemble = outcome, outcome.run.ensemble
     assert comparison
-    search, state = run.mode_search or ModeSearch.begin(ensemble.state), ensemble.state
-    if search.found and setup.uses(Mechanism.HOMECOMING) and (home := search.come_home(state)).is_done().mean() > 0.5:
-        return Outcome(next_turn(run, home.leave(state)), False)
+    search, state = run.mode_search or ModeSearch.begin(ensemble), ensemble.state
+    if (
+        search.found
+        and setup.uses(Mechanism.HOMECOMING)
+        and (home := search.come_home(ensemble)).is_done().mean() > 0.5
+    ):
+        return Outcome(next_turn(run, home.leave(ensemble)), False)
     if is_over:
-        return Outcome(next_turn(run, search.add(state, *ensemble.tuning)), False)
+        return Outcome(next_turn(run, search.add(ensemble)), False)
     if comparison.forgotten or (age := ensemble.num_steps - comparison.reference.num_steps) < _STEPS_APART:
         return outcome
     if not search.found and (run := checks.note_bad_gradient(setup, run, state.gradient)).findings.bad_gradient:
@@ -103,22 +107,24 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
 def next_turn(run: Run, search: ModeSearch) -> Run:
     """Of the pilots that are waiting. If there are none, all of them go on together."""
     if turn := search.next_turn():
-        ensemble = placing.placed(run.ensemble, turn.pilots.take(turn.copy_of))
-        ensemble = placing.untuned(ensemble, ensemble.modes[0].metric)
+        ensemble = placing.untuned(turn.taken_up(run.ensemble), run.ensemble.modes[0].metric)
         return run._replace(ensemble=ensemble, mode_search=turn).at(INITIALIZATION)
-    ensemble = placing.placed(run.ensemble, search.pilots)._replace(tuning=tuple(x.tuning for x in search.found))
+    ensemble = search.together().taken_up(run.ensemble)._replace(tuning=tuple(x.tuning for x in search.found))
     return run._replace(ensemble=ensemble, mode_search=search).at(EXPLORATION)
 
 
-def abandon(run: Run) -> Run:
+def abandon(setup: Setup, run: Run) -> Run:
     """The pilots go on from where they are, with one tuning."""
-    ensemble, pilots = run.ensemble, run.state
-    if own := climb.per_chain(ensemble):
+    ensemble, search = run.ensemble, run.mode_search or ModeSearch.begin(run.ensemble)
+    if run.stage == INITIALIZATION:
+        own = climb.per_chain(ensemble) or parts.per_chain_adaptation(setup).init(
+            ensemble.state, ensemble.modes[0].metric
+        )
         ensemble = climb.with_shared_tuning(ensemble, own.step_size)
-    search = run.mode_search or ModeSearch.begin(pilots)
     found = search.found[:1] or (FoundMode(ensemble.state, *ensemble.tuning),)
-    search = ModeSearch.begin(pilots)._replace(found=found, mode_of=np.where(search.mode_of == RESCUED, RESCUED, 0))
-    return next_turn(run._replace(ensemble=ensemble).noting(unsettled=True), search)
+    mode_of = np.where(search.mode_of == RESCUED, RESCUED, 0)
+    search = ModeSearch.begin(search.all_pilots(ensemble))._replace(found=found, mode_of=mode_of)
+    return next_turn(run.noting(unsettled=True), search)
 
 
 def _catch_up(setup: Setup, outcome: Outcome, search: ModeSearch) -> Outcome:
@@ -126,13 +132,13 @@ def _catch_up(setup: Setup, outcome: Outcome, search: ModeSearch) -> Outcome:
     run, state, own = outcome.run, outcome.run.ensemble.state, climb.per_chain(outcome.run.ensemble)
     assert own
     if setup.uses(Mechanism.HOMECOMING):
-        search = search.come_home(state)
+        search = search.come_home(run.ensemble)
     if own.age >= _MIN_STEPS_BEHIND and setup.uses(Mechanism.RESCUE):
         # A chain is left to climb for as long as its pace would take it to the top in time.
         ahead = (state.log_density - own.earlier_log_density) * max(_MAX_STEPS_BEHIND - own.age, 0) / CLIMB_WINDOW
         rising = state.log_density + np.maximum(ahead, 0) > min(np.nanmin(x.state.log_density) for x in search.found)
         stalled = ~np.isin(search.copy_of, search.copy_of[rising])
-        search = search.rescue(run.random(Stream.RESCUE), state, stalled, setup.density)
+        search = search.rescue(run.random(Stream.RESCUE), run.ensemble, stalled, setup.density)
     if (done := search.is_done()).all():
         return Outcome(next_turn(run, search), False)
     is_over = outcome.is_over and own.age >= _MIN_STEPS_BEHIND and not done.any()
@@ -142,5 +148,5 @@ def _catch_up(setup: Setup, outcome: Outcome, search: ModeSearch) -> Outcome:
 def _set_aside(run: Run, aside: np.ndarray) -> Run:
     if not aside.any():
         return run
-    search, index = (run.mode_search or ModeSearch.begin(run.ensemble.state)).set_aside(run.ensemble.state, aside)
-    return run._replace(ensemble=placing.copied(run.ensemble, index), mode_search=search)
+    search, ensemble = (run.mode_search or ModeSearch.begin(run.ensemble)).set_aside(run.ensemble, aside)
+    return run._replace(ensemble=ensemble, mode_search=search)

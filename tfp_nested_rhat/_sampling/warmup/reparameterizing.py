@@ -50,7 +50,7 @@ def look_for_scales(setup: Setup, run: Run) -> Run:
     metric = _first_metric(density.in_float64, inverse(new, ahead)) if is_measured else None
     return run._replace(
         reparameterization=new,
-        ensemble=placing.untuned(placing.placed(run.ensemble, moved), metric),
+        ensemble=placing.untuned(placing.placed(run.all_chains, moved), metric),
         mode_search=None,
         scale_search=search._replace(num_learned=search.num_learned + 1, num_looks=search.num_learned + 1),
     ).at(INITIALIZATION)

@@ -64,7 +64,7 @@ class FixedLength(StoppingRule):
         return min(growing_window(run, self.window_share) if self.window_share else MAX_WINDOW, most)
 
     def update(self, setup: Setup, run: Run, comparison: Comparison | None) -> tuple[Run, bool]:
-        is_midpoint = self.window_share and budget.for_pilots(run) == 0
+        is_midpoint = comparison and budget.for_pilots(run) == 0
         return with_reference(setup, run) if is_midpoint else run, self._steps_left(run) <= 0
 
     def _steps_left(self, run: Run) -> int:

@@ -11,7 +11,7 @@ from tfp_nested_rhat._sampling.transforms.reparameterization import Local
 
 # Fewer pairs can have a layer each.
 _MIN_PAIRS, _MAX_SHARED = 4, 8
-# A scale is on a log scale, and these cover the tails of a Cauchy.
+# Scales come as their logs, and these cover the tails of a Cauchy.
 _GRID = np.linspace(-12, 12, 33)
 _MAX_FITS, _LEAST_SPREAD = 5, 0.6
 
