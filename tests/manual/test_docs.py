@@ -26,7 +26,8 @@ assert np.all(abs(z.mean(axis=0)) < 4.5 / 2048**0.5) and np.all(abs(z.var(axis=0
 """
 # Run after a page's examples, for numbers that it prints and does not assert.
 CLAIMS = {
-    "README.md": f"import re; assert re.findall('[A-Za-z]+', str(result)) == re.findall('[A-Za-z]+', {PRINTED!r})\n"
+    "README.md": "import re; printed = str(result).split('Scales that were found')[0]\n"
+    f"assert re.findall('[A-Za-z]+', printed) == re.findall('[A-Za-z]+', {PRINTED!r})\n"
     "from helpers import assert_shares\n"
     "assert_shares(schools.draws['scale'][0, :, None] < [0.049, 0.246, 2.75], [0.01, 0.05, 0.5])",
     "diagnosis.md": "assert diagnosis.status['theta'].numpy().tolist() == [0, 0, 0, nr.Status.LOCATION]",

@@ -50,7 +50,7 @@ def test_a_short_warmup_is_blamed_on_nothing():
     assert "No cause was found" in headline(lambda x: -tf.reduce_sum(abs(x) ** 3, -1), max_warmup_steps=3)
 
 
-def test_a_wall_is_named_when_the_run_fails():
+def test_a_boundary_is_named_when_the_run_fails():
     def log_prob(x):
         return tf.where(x[:, 2] < 0, x[:, 2] + normal_log_prob(x[:, :2]), -np.inf)
 

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 import random_targets
-from scipy import stats
 
 
 @pytest.mark.parametrize(("size", "num_modes", "count"), [(3, 1, 8), pytest.param(10, 2, 4, marks=pytest.mark.slow)])
-def test_wrong_passes_and_refusals_are_rare(size, num_modes, count):
+def test_small_targets_converge_to_right_draws(size, num_modes, count):
+    """The one refusal that is allowed is the one that the starts call for, whatever the sampler does."""
     seeds = [seed for seed in range(200) if len(random_targets.random_target(seed, {size: 1}).modes) == num_modes]
     trials = [random_targets.trial(seed, {size: 1}) for seed in seeds[:count]]
-    passed = [trial["ours"] for trial in trials if trial["converged"]]
-    assert len(trials) - len(passed) <= stats.binom.isf(1e-3, len(trials), 0.1)
+    passed, refusals = [x["ours"] for x in trials if x["converged"]], [x for x in trials if not x["converged"]]
+    assert len(refusals) <= (num_modes > 1) and all("only one start" in x["reason"] for x in refusals)
     assert min(map(min, passed)) > 1e-3 / (len(passed) * len(random_targets.CHECKS))
 
 
@@ -24,10 +24,11 @@ def test_cores_inside_skirts_that_pass_for_one_gaussian():
 
 
 @pytest.mark.slow
-def test_a_map_that_is_learned_in_one_mode_shuts_out_no_other():
+def test_coordinates_that_are_learned_in_one_mode_shut_out_no_other():
     """The cliffs of these three skewed modes look like necks. The heaviest lies beyond those of the others."""
     trial = random_targets.trial(1798129321)
-    assert not trial["converged"] or min(trial["ours"]) > 1e-4
+    assert trial["converged"]
+    assert min(trial["ours"]) > 1e-4
 
 
 def test_the_examiner_notices_a_short_tail_and_a_wrong_weight():

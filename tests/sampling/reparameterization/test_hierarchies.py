@@ -9,6 +9,7 @@ from sampling.posteriors import density_of
 from scipy import special, stats
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat._jax.engine import x64
 from tfp_nested_rhat._sampling.diagnostics import necks
 
 tfd, PROBS = tfp.distributions, np.array([0.01, 0.05, 0.5, 0.95])
@@ -67,12 +68,17 @@ def test_normal_hierarchies_against_quadrature(count, errors, options):
     assert_ranks(np.interp(result.draws[0, :, 0], *target.root_cdf()))
 
 
-def test_a_funnel_that_a_fixed_sum_hides_from_every_coordinate():
+@pytest.mark.parametrize("is_float64", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_funnel_that_a_fixed_sum_hides_from_every_coordinate(is_float64):
+    """In float32 the scale's share of the curvature is about as small as rounding, so it is often left as it is."""
+
     def model(xp, x):
         prior = x[:, 0] ** 2 + xp.sum(x[:, 2:] ** 2, axis=1) * xp.exp(-2 * x[:, 0])
         return -(prior + 1e4 * xp.sum(x[:, 1:], axis=1) ** 2) / 2 - 8 * x[:, 0]
 
-    assert_cost(result := sampler_on("jax", model).run(STARTS, seed=0), 800, 250)
+    with x64(is_float64):
+        result = sampler_on("jax", model).run(STARTS.astype(float) if is_float64 else STARTS, seed=0)
+    assert_cost(result, *((800, 250) if is_float64 else (20_000, 8000)))
     x = np.asarray(result.draws)[0]
     assert_ranks(stats.norm.cdf(x[:, 0]), stats.norm.cdf(x[:, 2] / np.exp(x[:, 0])))
 
@@ -179,11 +185,12 @@ def test_overdispersed_counts_in_stan_against_importance_sampling(outside_data):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tfp_nested_rhat.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(2))
-def test_without_the_map_a_missed_neck_does_not_pass(seed):
+def test_without_reparameterizing_a_missed_neck_is_named(seed):
     y = stats.norm.ppf((np.arange(30) + 0.5) / 30)
     target = with_data(30, 1.0)._replace(y=y * 1.7**0.5 / y.std())
-    result = fit(target, seed, reparameterize=False, max_warmup_steps=120)
-    assert not result.converged and "reparameterized for" not in str(result)
+    result = fit(target, seed, reparameterize=False, num_subchains=64)
+    assert result.diagnosis.reason == nr.Status.THIN_NECK
+    assert "Its scale is x[0]. Leave `reparameterize` on." in str(result) and "reparameterized for" not in str(result)
 
 
 def test_the_check_of_necks_tells_draws_that_lack_one_from_exact_draws():

@@ -10,6 +10,9 @@ import tensorflow as tf
 from helpers import assert_shares, normal_log_prob
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat._sampling.chains import State, Stats
+from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
+from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
 
 
 @functools.cache
@@ -146,3 +149,11 @@ def test_a_core_that_the_chains_of_its_starts_are_drawn_away_from():
             result = sampler.run(resume=result, callback=stop)
     assert result.converged
     assert_shares(np.asarray(result.draws)[0, :, 0] > 150, 0.5)
+
+
+def test_a_pilot_that_is_set_aside_keeps_its_idle_steps():
+    state = State(np.arange(4.0)[:, None], np.zeros(4), np.zeros([4, 1]))
+    ensemble = Ensemble(state, Stats.before_any_step(state)._replace(idle_steps=np.array([0, 30, 0, 0])), None)
+    search, running = ModeSearch.begin(ensemble).set_aside(ensemble, np.array([False, True, False, False]))
+    assert running.stats.idle_steps.tolist() == [0, 0, 0, 0]
+    assert search.all_pilots(running).stats.idle_steps.tolist() == [0, 30, 0, 0]

@@ -8,13 +8,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import assert_shares
 from sampling.posteriors import cauchy, funnel, normal, starts, two_modes
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._sampling import schedule
 from tfp_nested_rhat._sampling.kernels import metropolis
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
-from tfp_nested_rhat._sampling.run.state import BURN_IN, DRAWING, FROZEN
+from tfp_nested_rhat._sampling.result import make_result
+from tfp_nested_rhat._sampling.run.state import BRANCHING, BURN_IN, DRAWING, EXPLORATION, FROZEN
 from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.warmup.stages import stages
 
@@ -77,6 +79,32 @@ def test_once_the_chains_have_branched_they_move_by_the_metropolis_test_alone(na
     around_windows(monkeypatch, refusing_from_burn_in)
     assert fit(name).converged
     assert len(stages_seen) == 3
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_ctrl_c_in_any_window_leaves_a_result_that_says_no(name, monkeypatch):
+    def checking(advance, setup, run):
+        result = make_result(run, setup, None)
+        assert not result.converged and result.draws.shape == (1, 256, 4)
+        return advance(setup, run)
+
+    around_windows(monkeypatch, checking)
+    assert fit(name).converged
+
+
+@pytest.mark.filterwarnings("ignore::tfp_nested_rhat.ConvergenceWarning")
+@pytest.mark.parametrize("stage", [EXPLORATION, BRANCHING, BURN_IN])
+def test_pilots_that_a_fixed_length_cut_short_start_again_when_resumed(stage, monkeypatch):
+    def interrupting(advance, setup, run):
+        if run.stage == stage:
+            raise KeyboardInterrupt
+        return advance(setup, run)
+
+    with monkeypatch.context() as patch:
+        around_windows(patch, interrupting)
+        cut_short = fit("modes", num_warmup_steps=2)
+    result = nr.Sampler(nr.from_numpy(two_modes), num_subchains=16).run(resume=cut_short).require_converged()
+    assert_shares(result.draws[0, :, 0] > 0, 0.75)
 
 
 @pytest.mark.parametrize("name", MODELS)

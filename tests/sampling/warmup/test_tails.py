@@ -110,6 +110,9 @@ def test_a_users_kernel_fills_the_tail_or_says_no(kernel):
     for name, result in results:
         if result.converged:
             assert_quantiles(result, name)
+        elif result.diagnosis.reason != nr.Status.THIN_TAILS:
+            # Steps of 1 take some 10,000 to cross a part that is 100 wide, so the run must use all that it has.
+            assert (kernel, name, result.num_warmup_steps) == (random_walk, "30% at 100", 2000)
     assert {nr.Status.OK, nr.Status.THIN_TAILS} <= {int(result.diagnosis.reason) for _, result in results}
 
 

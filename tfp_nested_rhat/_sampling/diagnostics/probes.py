@@ -9,6 +9,8 @@ from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.robust import median, spread
 
 _NUM_CHAINS, _MAX_COORDINATES = 8, 256
+# Three quarters of an exponential's chains are beside its boundary. Among so many, that is almost never under half.
+_NUM_CHAINS_FOR_SHARE = 32
 # A valley this deep in the log density lets about one trajectory in a hundred through.
 _BARRIER = 4.0
 
@@ -28,7 +30,7 @@ def wrong_gradient(density: Density, chains: State) -> list[int]:
     A wrong slope misses twice as much over twice the distance. Rounding, jumps and the rule's own error do not.
     """
     found = []
-    for i, log_density, gradient, step in _nudges(density, chains, np.array([-2, -1, 0, 1, 2]) / 16):
+    for i, log_density, gradient, step in _nudges(density, chains, np.array([-2, -1, 0, 1, 2]) / 16, _NUM_CHAINS):
         changes = np.array([log_density[2 + n] - log_density[2 - n] for n in (1, 2)])
         sums = np.array([n * step / 3 * (gradient[2 - n] + 4 * gradient[2] + gradient[2 + n]) for n in (1, 2)])
         near, far = changes - sums
@@ -40,7 +42,7 @@ def wrong_gradient(density: Density, chains: State) -> list[int]:
 
 def boundaries(density: Density, chains: State) -> list[int]:
     """The coordinates along which the density ends, or turns NaN, within the spread of the chains."""
-    nudges = _nudges(density, chains, np.array([-2, 0, 2]))
+    nudges = _nudges(density, chains, np.array([-2, 0, 2]), _NUM_CHAINS_FOR_SHARE)
     return [i for i, x, *_ in nudges if np.mean(np.isfinite(x[1]) & ~np.isfinite(x).all(axis=0)) > 0.5]
 
 
@@ -62,13 +64,15 @@ def _along(density: Density, starts: np.ndarray, ends: np.ndarray, shares: np.nd
     return density(np.vstack(starts + shares[:, None, None] * (ends - starts)))[0].reshape(len(shares), -1)
 
 
-def _nudges(density: Density, chains: State, sizes: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray, float]]:
-    """For a few chains that are moved along one coordinate, by evenly spaced `sizes` of its spread.
+def _nudges(
+    density: Density, chains: State, sizes: np.ndarray, count: int
+) -> Iterator[tuple[int, np.ndarray, np.ndarray, float]]:
+    """For `count` chains that are moved along one coordinate, by evenly spaced `sizes` of its spread.
 
     Gives the coordinate, the `[sizes, chains]` log densities and slopes, and the spacing. Of a large model, the
     coordinates whose gradients are furthest from a mean of 0 are taken.
     """
-    some, widths = chains.position[:: max(len(chains.position) // _NUM_CHAINS, 1)], spread(chains.position)
+    some, widths = chains.position[:: max(len(chains.position) // count, 1)], spread(chains.position)
     lean = np.abs(median(chains.gradient) / spread(chains.gradient)) if chains.gradient.size else 0 * widths
     for i in np.sort(np.argsort(-lean, kind="stable")[:_MAX_COORDINATES]).tolist():
         points = np.repeat(some[None], len(sizes), axis=0)

@@ -83,11 +83,8 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     (run, is_over, comparison), ensemble = outcome, outcome.run.ensemble
     assert comparison
     search, state = run.mode_search or ModeSearch.begin(ensemble), ensemble.state
-    if (
-        search.found
-        and setup.uses(Mechanism.HOMECOMING)
-        and (home := search.come_home(ensemble)).is_done().mean() > 0.5
-    ):
+    home = search.come_home(ensemble) if setup.uses(Mechanism.HOMECOMING) else search
+    if home.is_done().mean() > 0.5:
         return Outcome(next_turn(run, home.leave(ensemble)), False)
     if is_over:
         return Outcome(next_turn(run, search.add(ensemble)), False)
@@ -117,9 +114,8 @@ def abandon(setup: Setup, run: Run) -> Run:
     """The pilots go on from where they are, with one tuning."""
     ensemble, search = run.ensemble, run.mode_search or ModeSearch.begin(run.ensemble)
     if run.stage == INITIALIZATION:
-        own = climb.per_chain(ensemble) or parts.per_chain_adaptation(setup).init(
-            ensemble.state, ensemble.modes[0].metric
-        )
+        fresh = parts.per_chain_adaptation(setup).init(ensemble.state, ensemble.modes[0].metric)
+        own = climb.per_chain(ensemble) or fresh
         ensemble = climb.with_shared_tuning(ensemble, own.step_size)
     found = search.found[:1] or (FoundMode(ensemble.state, *ensemble.tuning),)
     mode_of = np.where(search.mode_of == RESCUED, RESCUED, 0)
