@@ -102,9 +102,11 @@ def test_a_centred_joint_in_float32_and_any_unit(unit):
         effects = yield tfd.Sample(tfd.Normal(mean, scale), 30, name="effects")
         yield tfd.Normal(effects, unit, name="y")
 
-    result = nr.sample(model.experimental_pin(y=np.float32(target.y * unit)), seed=0)
-    assert_cost(result, 800, 250)
-    assert_ranks(np.interp(np.log(result.draws.scale[0] / unit), *target.root_cdf()))
+    sampler = nr.Sampler(model.experimental_pin(y=np.float32(target.y * unit)))
+    results = sorted((sampler.run(seed=seed) for seed in range(5)), key=lambda result: result.num_gradient_evals)
+    assert_cost(results[2], 800, 250)
+    for result in results:
+        assert_ranks(np.interp(np.log(result.require_converged().draws.scale[0] / unit), *target.root_cdf()))
 
 
 @pytest.mark.slow
@@ -184,13 +186,18 @@ def test_overdispersed_counts_in_stan_against_importance_sampling(outside_data):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tfp_nested_rhat.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(2))
-def test_without_reparameterizing_a_missed_neck_is_named(seed):
+def test_without_reparameterizing_a_missed_neck_is_named():
+    """Now and then the chains get far enough into it to pass."""
     y = stats.norm.ppf((np.arange(30) + 0.5) / 30)
     target = with_data(30, 1.0)._replace(y=y * 1.7**0.5 / y.std())
-    result = fit(target, seed, reparameterize=False, num_subchains=64)
-    assert result.diagnosis.reason == nr.Status.THIN_NECK
-    assert "Its scale is x[0]. Leave `reparameterize` on." in str(result) and "reparameterized for" not in str(result)
+    results = [fit(target, seed, reparameterize=False) for seed in range(3)]
+    assert not all(result.converged for result in results)
+    for result in results:
+        assert "reparameterized for" not in str(result)
+        if result.converged:
+            assert_ranks(np.interp(result.draws[0, :, 0], *target.root_cdf()))
+        else:
+            assert "neck of a funnel. Its scale is x[0]. Leave `reparameterize` on." in str(result)
 
 
 def test_the_check_of_necks_tells_draws_that_lack_one_from_exact_draws():

@@ -5,7 +5,7 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -25,19 +25,19 @@ Evaluate: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From `[n, D]` points to their log densities and gradients."""
 
 
-class Routine(Protocol):
-    """Work that is compiled together with the model, on the arrays of any engine."""
+class Inlined(NamedTuple):
+    """The model inside code that is being compiled."""
 
-    def __call__(
-        self,
-        engine: Engine,
-        evaluate: Callable[..., list[Array]],
-        rows: Sequence[Array],
-        count: Array,
-        shared: Any,
-        data: Sequence[Array],
-    ) -> list[Array]:
-        """Calls `evaluate(position, *data)` `count` times. The `rows` and the results have one for each chain."""
+    engine: Engine
+    evaluate: Callable[..., list[Array]]
+    """From a position and the `data` to the log density and its gradient."""
+    data: Sequence[Array]
+    count: Array
+    """How many calls have been paid for."""
+
+
+Routine: TypeAlias = Callable[[Inlined, Sequence[Array], Any], list[Array]]
+"""From matrices with a row for each chain, and what all chains share, to other such matrices, on any engine."""
 
 
 class Density:
@@ -79,7 +79,10 @@ class Density:
     def run(
         self, routine: Routine, rows: Sequence[Array], widths: Sequence[int], count: int, shared: Any = ()
     ) -> list[Array]:
-        """Its results, which have these `widths`, may be left on a device. `shared` is a named tuple of floats."""
+        """A `routine` that evaluates the model `count` times. `shared` is a named tuple of float arrays.
+
+        Its results have these `widths`, and may be left on a device.
+        """
         if self._replica is None:
             return self._run_everywhere(routine, rows, widths, count, shared)
         target, num_chains, device = self.target, rows[0].shape[0], self.device
@@ -176,19 +179,12 @@ class Density:
             return reparameterized(engine.xp, layers, block.traced.inline)(position, *arrays)
 
         def of_block(rows: Sequence[Array], flat: Sequence[Array]) -> list[Array]:
-            return routine(engine, evaluate, rows, flat[0], pack(flat[1 : len(own)]), flat[len(own) :])
+            return routine(Inlined(engine, evaluate, flat[len(own) :], flat[0]), rows, pack(flat[1 : len(own)]))
 
         like = [*own, *itertools.chain(*self._layers), *flatten(self.target.data)]
         return engine.spread(of_block, block, [x.shape[1] for x in rows], widths, like)
 
 
-def _evaluation(
-    engine: Engine,
-    evaluate: Callable[..., list[Array]],
-    rows: Sequence[Array],
-    count: Array,
-    shared: Any,
-    data: Sequence[Array],
-) -> list[Array]:
-    log_density, gradient = evaluate(rows[0], *data)
-    return [engine.xp.astype(log_density, engine.xp.dtype(rows[0]))[:, None], gradient]
+def _evaluation(model: Inlined, rows: Sequence[Array], shared: Any) -> list[Array]:
+    xp, (log_density, gradient) = model.engine.xp, model.evaluate(rows[0], *model.data)
+    return [xp.astype(log_density, xp.dtype(rows[0]))[:, None], gradient]

@@ -57,6 +57,6 @@ def _are_alike(run: Run) -> bool:
         run.state.log_density[peak == i].astype(float) for i in np.flatnonzero(_shares(run) >= _NEGLIGIBLE)
     ]
     sizes, pooled = np.array(list(map(len, log_densities))), np.concatenate(log_densities)
-    if np.any(np.abs(sizes - sizes.mean()) > _Z * np.sqrt(sizes.mean())):
+    if np.any(np.abs(sizes - sizes.mean()) > _Z * np.sqrt(sizes.mean() * (1 - 1 / len(sizes)))):
         return False
     return all(abs(x.mean() - pooled.mean()) < _Z * pooled.std() / len(x) ** 0.5 for x in log_densities if len(x))

@@ -1,14 +1,13 @@
 """Hamiltonian Monte Carlo. A whole trajectory is compiled with the model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tfp_nested_rhat._backends import Array
-from tfp_nested_rhat._engines.engine import Engine
 from tfp_nested_rhat._sampling.chains import State, Stats
-from tfp_nested_rhat._sampling.density.density import Density
+from tfp_nested_rhat._sampling.density.density import Density, Inlined
 from tfp_nested_rhat._sampling.kernels import metropolis
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
@@ -96,16 +95,10 @@ def decide(
     )
 
 
-def _leapfrog(
-    engine: Engine,
-    evaluate: Callable[..., list[Array]],
-    rows: Sequence[Array],
-    count: Array,
-    shared: Metric,
-    data: Sequence[Array],
-) -> list[Array]:
+def _leapfrog(model: Inlined, rows: Sequence[Array], metric: Metric) -> list[Array]:
     """Single numbers travel as the columns of one matrix, since passing each costs as much as a cheap step."""
-    xp, (start, gradient, start_momentum, columns) = engine.xp, rows
+    (engine, evaluate, data, count), xp = model, model.engine.xp
+    start, gradient, start_momentum, columns = rows
     start_log_density, step_size = columns[:, 0], columns[:, 1:]
 
     def half_kick(gradient: Array, step_size: Array, metric: Metric) -> Array:
@@ -121,15 +114,9 @@ def _leapfrog(
         lowest = xp.where(xp.isfinite(log_density), xp.minimum(lowest, log_density), lowest)
         return position, momentum + kick, log_density, gradient, lowest, kick
 
-    first = (
-        start,
-        start_momentum,
-        start_log_density,
-        gradient,
-        start_log_density,
-        half_kick(gradient, step_size, shared),
-    )
-    end, momentum, log_density, gradient, lowest, _ = engine.repeat(count, turn, first, (step_size, shared, list(data)))
+    kick, fixed = half_kick(gradient, step_size, metric), (step_size, metric, list(data))
+    first = start, start_momentum, start_log_density, gradient, start_log_density, kick
+    end, momentum, log_density, gradient, lowest, _ = engine.repeat(count, turn, first, fixed)
     found = (
         log_density,
         (xp.sum(momentum**2, axis=1) - xp.sum(start_momentum**2, axis=1)) / 2,
