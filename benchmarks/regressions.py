@@ -3,6 +3,7 @@ stored run.
 
 Costs are counts of gradients, and a Stan program is stopped by its count too, so no figure but the seconds depends on
 the machine's load. Ratios are geometric means over the cases that converged in both runs, with their standard errors.
+A pass is "wrong" if a test of its draws fails, as it does for about one in 50 sets of independent draws too.
 """
 
 import argparse

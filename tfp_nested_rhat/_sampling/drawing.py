@@ -13,13 +13,13 @@ from tfp_nested_rhat._sampling.density.counter import OutOfGradientsError
 from tfp_nested_rhat._sampling.density.observer import column_slices, columns
 from tfp_nested_rhat._sampling.diagnostics import checks, verdict
 from tfp_nested_rhat._sampling.kernels import modes
+from tfp_nested_rhat._sampling.run.budget import MAX_WINDOW
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import DRAWING, FINISHED, Run
 from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.warmup import parts
 from tfp_nested_rhat._statistic.moments import Moments, add_draw
 
-_MAX_DRAWS_PER_WINDOW = 50
 # Aiming a little past `target_ess` usually saves another look.
 _ESS_HEADROOM = 1.05
 # A check this many times under `alpha` is no chance failure.
@@ -33,7 +33,7 @@ def wanting(run: Run, num_wanted: int) -> Run:
 def advance(setup: Setup, run: Run) -> Run:
     """By one window."""
     if (missing := run.draws.num_wanted - run.draws.num_taken) > 0:
-        return _collect(setup, run, min(missing, _MAX_DRAWS_PER_WINDOW))
+        return _collect(setup, run, min(missing, MAX_WINDOW))
     check, comparison = checks.of_draws(setup, run, verdict.diagnose(setup, run)), None
     if run.reference:
         run = confirm_fixed_length(run, comparison := run.reference.compare(run.ensemble.state))

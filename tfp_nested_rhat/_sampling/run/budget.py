@@ -5,12 +5,15 @@ import math
 import numpy as np
 
 from tfp_nested_rhat._sampling.density.counter import UNLIMITED, Cost
+from tfp_nested_rhat._sampling.kernels.default import WithinModes
 from tfp_nested_rhat._sampling.kernels.hmc import MAX_LEAPFROG_STEPS
 from tfp_nested_rhat._sampling.run.settings import Settings
 from tfp_nested_rhat._sampling.run.state import Run
 
 # For each step that is allowed: gradients in sequence, and gradients over all chains for each of the K * M.
 _IN_SEQUENCE, _PER_CHAIN = 10, 4
+# The most steps in a window, so that progress shows and checkpoints can be written.
+MAX_WINDOW = 50
 
 
 def renewed(run: Run) -> Run:
@@ -42,14 +45,13 @@ def is_limited(run: Run) -> bool:
 
 
 def gradient_limit(run: Run) -> Cost:
-    """For all but the draws that the run holds. It leaves room for the first of those, unless the budget is tiny."""
+    """For all but the draws that the run holds. It leaves room for one trajectory, unless the budget is tiny."""
     if not is_limited(run) or run.draws.num_taken < run.draws.num_wanted:
         return UNLIMITED
-    in_sequence, per_chain = (
-        x - min(MAX_LEAPFROG_STEPS, x // 8)
-        for x in np.array([_IN_SEQUENCE, _PER_CHAIN]) * run.settings.max_warmup_steps
-    )
-    allowed = Cost(int(in_sequence), int(per_chain) * run.settings.num_chains)
+    longest = min(WithinModes.first_leapfrog_steps + run.ensemble.num_steps + MAX_WINDOW, MAX_LEAPFROG_STEPS)
+    in_sequence, per_chain = (x * run.settings.max_warmup_steps for x in (_IN_SEQUENCE, _PER_CHAIN))
+    in_sequence, per_chain = (x - min(longest, x // 8) for x in (in_sequence, per_chain))
+    allowed = Cost(in_sequence, per_chain * run.settings.num_chains)
     return run.budget_from_gradients.plus(allowed).plus(run.draws.cost)
 
 

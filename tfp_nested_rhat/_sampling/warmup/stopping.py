@@ -6,11 +6,10 @@ import math
 from tfp_nested_rhat._sampling.autocorrelation import Comparison, Reference
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run import budget
+from tfp_nested_rhat._sampling.run.budget import MAX_WINDOW
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
 
-# So that progress shows, and checkpoints can be written.
-MAX_WINDOW = 50
 # A window is this share of the steps since the reference, so that checks cost little and come soon enough.
 WINDOW_SHARE = 1 / 6
 # An ensemble that has spread this many times wider than its starts would soon overflow.
