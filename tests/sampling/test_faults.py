@@ -45,6 +45,7 @@ def test_a_jump_collapses_the_step_size_and_is_not_called_modes():
     assert "modes" not in message
 
 
+@pytest.mark.slow
 def test_slow_mixing_is_not_called_modes():
     def crawl(target_log_prob_fn, num_adaptation_steps):
         return tfp.mcmc.RandomWalkMetropolis(target_log_prob_fn, tfp.mcmc.random_walk_normal_fn(0.01))

@@ -81,6 +81,7 @@ def test_a_file_names_no_class(windows):
 
 @pytest.mark.parametrize("options", [{}, {"num_warmup_steps": 120}], ids=["rule", "fixed"])
 @pytest.mark.parametrize(("fn", "width"), [(funnel, 2), (cauchy, 2), (two_modes, 12)])
+@pytest.mark.slow
 def test_a_run_that_is_read_back_after_every_window_has_the_same_draws(fn, width, options, monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nr.ConvergenceWarning)
@@ -104,6 +105,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.slow
 def test_what_is_missing_or_unknown_is_learned_again(windows, name, tmp_path):
     for stage in set(STAGES) - {"finished"}:
         (folder := tmp_path / stage).mkdir()

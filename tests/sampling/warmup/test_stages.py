@@ -54,6 +54,7 @@ def test_the_manuals_table_has_the_stages_in_order(monkeypatch):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("options", [{"alpha": 0.5, "target_ess": 600}, {"num_warmup_steps": 100}])
+@pytest.mark.slow
 def test_the_history_decides_nothing(name, options, monkeypatch):
     expected = fit(name, **options)
     around_windows(monkeypatch, lambda advance, setup, run: advance(setup, run._replace(history=())))
@@ -64,6 +65,7 @@ def test_the_history_decides_nothing(name, options, monkeypatch):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_once_the_chains_have_branched_they_move_by_the_metropolis_test_alone(name, monkeypatch):
     accept, stages_seen = metropolis.accept, set()
 
@@ -82,6 +84,7 @@ def test_once_the_chains_have_branched_they_move_by_the_metropolis_test_alone(na
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_a_ctrl_c_in_any_window_leaves_a_result_that_says_no(name, monkeypatch):
     def checking(advance, setup, run):
         result = make_result(run, setup, None)
@@ -147,6 +150,7 @@ def test_a_run_ends_without_any_one_mechanism(mechanism):
         ("tails", ["pilots"], lambda result: result.history[0].num_chains < 256),
     ],
 )
+@pytest.mark.slow
 def test_a_mechanism_that_is_left_out_is_gone(name, without, shows):
     assert shows(usual(name))
     assert not shows(fit(name, max_warmup_steps=200, _without=without))

@@ -51,6 +51,7 @@ def test_a_narrow_direction_among_many_coordinates():
     assert np.median([result.num_gradient_evals for result in results]) < 400
 
 
+@pytest.mark.slow
 def test_a_funnel_from_narrow_starts_is_right():
     sampler = nr.Sampler(nr.from_numpy(funnel))
     for seed in range(3):
