@@ -20,6 +20,7 @@ import numpy as np
 import random_targets
 import stan_programs
 from hierarchies import random_hierarchy
+from mixtures import random_target
 
 import tfp_nested_rhat as nr
 
@@ -63,7 +64,7 @@ def trial(suite, case, seed, options):
     if suite == "stan":
         found = stan_trial(case, seed, options)
     else:
-        target = random_hierarchy(case) if suite == "hierarchies" else random_targets.random_target(case)
+        target = random_hierarchy(case) if suite == "hierarchies" else random_target(case)
         found = random_targets.examine(target, [case, seed], options)
         found["wrong"] = found["converged"] and min(found["ours"]) < random_targets.LEVEL
     kept = {key: found[key] for key in ("converged", "wrong")} | {key: round(found[key], 1) for key in COSTS}
@@ -79,7 +80,7 @@ def jobs(suites):
     """Random targets that share a compiled model go together. The longest jobs come first."""
 
     def model_of(case):
-        description = random_targets.random_target(case).description
+        description = random_target(case).description
         return description["size"], description["modes"]
 
     if "stan" in suites:

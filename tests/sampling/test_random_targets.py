@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import random_targets
+from mixtures import random_target
 
 
 @pytest.mark.parametrize(("size", "num_modes", "count"), [(3, 1, 8), pytest.param(10, 2, 4, marks=pytest.mark.slow)])
 def test_small_targets_converge_to_right_draws(size, num_modes, count):
     """The one refusal that is allowed is the one that the starts call for, whatever the sampler does."""
-    seeds = [seed for seed in range(200) if len(random_targets.random_target(seed, {size: 1}).modes) == num_modes]
-    trials = [random_targets.trial(seed, {size: 1}) for seed in seeds[:count]]
+    seeds = [seed for seed in range(200) if len(random_target(seed, {size: 1}).modes) == num_modes]
+    trials = [random_targets.examine(random_target(seed, {size: 1}), seed, {}) for seed in seeds[:count]]
     passed, refusals = [x["ours"] for x in trials if x["converged"]], [x for x in trials if not x["converged"]]
     assert len(refusals) <= (num_modes > 1) and all("only one start" in x["reason"] for x in refusals)
     assert min(map(min, passed)) > 1e-3 / (len(passed) * len(random_targets.CHECKS))
@@ -18,7 +19,7 @@ def test_small_targets_converge_to_right_draws(size, num_modes, count):
 @pytest.mark.slow
 def test_cores_inside_skirts_that_pass_for_one_gaussian():
     """This target has two, with 71% of the mass. No pilot meets either, and no scout finds a heavy tail."""
-    trial = random_targets.trial(1798111271)
+    trial = random_targets.trial(1798111271, "mixtures")
     assert trial["converged"]
     assert min(trial["ours"]) > 1e-4
 
@@ -26,14 +27,14 @@ def test_cores_inside_skirts_that_pass_for_one_gaussian():
 @pytest.mark.slow
 def test_coordinates_that_are_learned_in_one_mode_shut_out_no_other():
     """The cliffs of these three skewed modes look like necks. The heaviest lies beyond those of the others."""
-    trial = random_targets.trial(1798129321)
+    trial = random_targets.trial(1798129321, "mixtures")
     assert trial["converged"]
     assert min(trial["ours"]) > 1e-4
 
 
 def test_the_examiner_notices_a_short_tail_and_a_wrong_weight():
     rng = np.random.default_rng(0)
-    target = next(t for seed in range(99) if len((t := random_targets.random_target(seed, {2: 1})).modes) == 2)
+    target = next(t for seed in range(99) if len((t := random_target(seed, {2: 1})).modes) == 2)
     examiner, draws = random_targets.Examiner(target, rng), target.draw(rng, 2048)
     assert min(examiner.p_values(draws)) > 1e-3
     assert examiner.p_values(draws[draws[:, 0].argsort()[60:]])[2] < 1e-4
