@@ -45,6 +45,8 @@ class Result:
     """Those with chains that ended in a local mode of negligible mass, and were moved out of it."""
     mode_weights: tuple[float, ...]
     """The share of the draws in each mode found, largest first. Modes that hold no draw are left out."""
+    num_attempts: int
+    """How many sets of draws were judged, these included. Each failure makes the next warmup longer."""
     _remarks: tuple[str, ...]
     _scales: tuple[str, ...]
     _run: Any
@@ -150,7 +152,8 @@ class Result:
             f"{self.total_gradient_evals:,} over all chains, {self.num_divergences:,} divergences, "
             f"{self.num_stuck_chains:,} stuck chains."
         )
-        return f"{cost} {self._moved()}".rstrip()
+        attempts = f" These are the draws of attempt {self.num_attempts}; the earlier ones failed."
+        return f"{cost}{attempts * (self.num_attempts > 1)} {self._moved()}".rstrip()
 
     def _moved(self) -> str:
         if not self.moved_superchains:

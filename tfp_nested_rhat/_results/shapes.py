@@ -10,25 +10,23 @@ from tfp_nested_rhat._verdict import report
 
 # The shares of the draws that are taken for the tail. A wide part looks like a power law at some, but not at all.
 _DEPTHS = np.array([0.006, 0.025, 0.1])
-# The chance, at each depth, of missing a moment that only just fails to exist.
+# The chance, at each depth, of missing a power law whose mean or variance only just fails to exist.
 _LEVELS = np.array([0.01, 0.02, 0.1])
 _MIN_TAIL = 3
 
 
-def missing_moments(draws: np.ndarray, names: Sequence[str]) -> Iterator[str]:
-    """What to say of `[n, quantities]` independent draws."""
+def heavy_tails(draws: np.ndarray, names: Sequence[str]) -> Iterator[str]:
+    """What to say of `[n, quantities]` independent draws. They cannot show whether a tail ends further out."""
     (weight,) = map_columns(lambda x: [_tail_weights(x)], draws)
-    no_mean, no_variance = (
-        [names[i] for i in np.flatnonzero(x)] for x in (weight >= 1, (weight >= 0.5) & (weight < 1))
-    )
-    if no_mean:
-        yield f"The tails of {report.listed(no_mean)} are so heavy that neither mean nor variance seems to exist."
-    if no_variance:
+    of_mean, of_sd = ([names[i] for i in np.flatnonzero(x)] for x in (weight >= 1, (weight >= 0.5) & (weight < 1)))
+    if of_mean:
+        yield f"The tails of {report.listed(of_mean)} are so heavy that a few draws decide both the mean and the sd."
+    if of_sd:
         yield (
-            f"The tails of {report.listed(no_variance)} are so heavy that the variance does not seem to exist, so the "
-            "sd and the error of the mean are unreliable."
+            f"The tails of {report.listed(of_sd)} are so heavy that a few draws decide the sd, and with it the error of "
+            "the mean."
         )
-    if no_mean or no_variance:
+    if of_mean or of_sd:
         yield "Report quantiles instead."
 
 

@@ -5,12 +5,11 @@ import math
 
 import numpy as np
 
-from tfp_nested_rhat._base.floats import working_dtype
 from tfp_nested_rhat._base.nests import flatten
 from tfp_nested_rhat._results.history import Check
 from tfp_nested_rhat._sampling.autocorrelation import Comparison
 from tfp_nested_rhat._sampling.density.counter import OutOfGradientsError
-from tfp_nested_rhat._sampling.density.observer import column_slices, columns
+from tfp_nested_rhat._sampling.density.observer import columns
 from tfp_nested_rhat._sampling.diagnostics import checks, verdict
 from tfp_nested_rhat._sampling.kernels import modes
 from tfp_nested_rhat._sampling.run.budget import MAX_WINDOW
@@ -18,7 +17,7 @@ from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import DRAWING, FINISHED, Run
 from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.warmup import parts
-from tfp_nested_rhat._statistic.moments import Moments, add_draw
+from tfp_nested_rhat._sampling.warmup.frozen import add_moments
 
 # Aiming a little past `target_ess` usually saves another look.
 _ESS_HEADROOM = 1.05
@@ -71,9 +70,9 @@ def _collect(setup: Setup, run: Run, count: int) -> Run:
         if keeps:
             kept.append(flatten(observe()))
         else:
-            moments = _add(moments, taken, columns(observe()))
-        if run.reparameterization:
-            learned = _add(learned, taken, ensemble.state.position)
+            moments = add_moments(moments, taken, columns(observe()))
+        if learned or run.reparameterization:
+            learned = add_moments(learned, draws.num_frozen + taken, ensemble.state.position)
         counts = counts + modes.counts(ensemble.modes, ensemble.state.position)
     draws = draws._replace(
         num_taken=draws.num_taken + count,
@@ -84,18 +83,6 @@ def _collect(setup: Setup, run: Run, count: int) -> Run:
         cost=draws.cost.plus(setup.density.counter.spent.minus(run.gradients)),
     )
     return run._replace(ensemble=ensemble, draws=draws, num_draw_steps=run.num_draw_steps + count)
-
-
-def _add(moments: tuple[np.ndarray, ...], count: int, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    """To the arrays of the `moments` of `count` draws, in place."""
-    if not count:
-        # Zeros take no memory until they are written to.
-        return values.astype(dtype := working_dtype(values)), *(np.zeros(values.shape, dtype) for _ in range(2))
-    for cut in column_slices(values):
-        added = add_draw(Moments(count, *(x[:, cut] for x in moments)), values[:, cut])
-        for whole, part in zip(moments, added[1:], strict=True):
-            whole[:, cut] = part
-    return moments
 
 
 def _wanted_for_ess(setup: Setup, run: Run, check: Check) -> int:

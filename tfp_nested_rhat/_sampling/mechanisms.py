@@ -22,11 +22,12 @@ class Mechanism(enum.Enum):
     HOMECOMING = "Ends the turn of pilots that have reached a known mode."
     RESCUE = "Offers stalled pilots a jump to the heaviest mode."
     PEAKS = "Climbs straight uphill from each start, and sends pilots to any new peak."
+    PROFILE_PEAKS = "Sends pilots to where a profile has its mass, if their mode has little of it."
     SCOUTS = "Sends chains in from outside, to look for heavy tails."
     SCOUT_SLIDING = "Lets low scouts go on alone while they rise."
     SCOUT_WIDENING = "Moves scouts out to the shell in which a wide part has its mass."
     # Reparameterization.
-    REPARAMETERIZATION = "Looks for scales, to learn coordinates without their funnels and to audit their necks."
+    REPARAMETERIZATION = "Looks for scales, to learn coordinates without their funnels."
     RELEARNING = "Learns those coordinates again, from pilots that have moved in them."
     LOCAL_SCALES = "Makes one layer for many scales that have one effect each."
     NORMALIZED_SCALES = "Adds a layer that makes the scales themselves nearer to normal."
@@ -35,6 +36,7 @@ class Mechanism(enum.Enum):
     SHORT_FIRST_TRAJECTORIES = "Bounds the leapfrog steps by the age of the run."
     JITTER = "Varies the length of the shared trajectories."
     JUMPS = "Moves chains between modes."
+    PROFILE_MOVES = "Redraws a coordinate from its profile, and carries the others along."
     RAYS = "Redraws a chain's distance from the centre, within a subspace."
     LINES = "Redraws a chain's place along one line."
     # Adaptations.
@@ -51,11 +53,10 @@ class Mechanism(enum.Enum):
     HOPELESS_JUMPS = "Gives up early if too few jumps are accepted."
     RUNAWAY = "Gives up if the chains spread without bound."
     FROZEN_BURN_IN = "Runs the frozen kernel for a while before the draws, unless the length is fixed."
-    RETRY = "Goes back to burn-in if the draws fail."
+    RETRY = "Goes back to burn-in if the draws fail, a few times."
     # Checks of the draws.
-    LEARNED_COORDINATES_CHECK = "Diagnoses the reparameterized coordinates too."
-    TAIL_AUDIT = "Tries to fill the tails further, after a user's kernel."
-    NECK_AUDIT = "Tries to fill the necks of scales further."
+    FROZEN_CHECK = "Also diagnoses the chains' own coordinates, over all the steps of the frozen kernel."
+    SWEEP = "Says no if profile moves change the draws, or a profile has mass that they lack."
     ROUNDING_CHECK = "Says no if the rounding of the log density biases the draws."
     FEW_STARTS_CHECK = "Says no if only one start found a mode that matters."
 

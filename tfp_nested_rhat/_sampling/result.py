@@ -10,7 +10,7 @@ from tfp_nested_rhat._base.nests import Nest, flatten, map_structure
 from tfp_nested_rhat._models.named import Named
 from tfp_nested_rhat._results.observations import Observations
 from tfp_nested_rhat._results.result import Result
-from tfp_nested_rhat._results.shapes import cut_circles, missing_moments
+from tfp_nested_rhat._results.shapes import cut_circles, heavy_tails
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.density.fingerprint import Fingerprint
 from tfp_nested_rhat._sampling.density.observer import columns
@@ -64,6 +64,7 @@ def make_result(run: Run, setup: Setup, data: Mapping[str, Any] | None) -> Resul
         total_gradient_evals=run.gradients.in_total,
         moved_superchains=modes.moved_superchains(run),
         mode_weights=modes.mode_weights(run) if diagnosis or ensemble.modes else (),
+        num_attempts=run.num_failed_attempts + 1,
         _remarks=tuple(_remarks(run, setup)) if diagnosis else (),
         _scales=tuple(dict.fromkeys(_scale_names(run, setup))),
         _run=run,
@@ -88,7 +89,7 @@ def _remarks(run: Run, setup: Setup) -> Iterator[str]:
     last = setup.observe.pack([x[-1] for x in run.draws.blocks[-1]]) if run.draws.blocks else setup.present_draw(run)
     draws, names = columns(last), setup.observe.names
     yield from [cut] if (cut := cut_circles(draws, names)) else modes.remarks(run)
-    yield from missing_moments(draws, names)
+    yield from heavy_tails(draws, names)
 
 
 def _of_draws(run: Run, setup: Setup, groups: list[str], draws: Nest) -> dict[str, dict[str, np.ndarray]]:
@@ -131,7 +132,10 @@ def concerns(result: Result) -> Iterator[str]:
             "`max_num_results`, and pass `keep_draws=False` if memory is the limit."
         )
     if result.moved_superchains:
-        yield f"{result._moved()} Other modes, which no start reached, may exist too."
+        yield (
+            f"{result._moved()} That does no harm to the draws, and is common in mixtures and time series. To rule out "
+            "a higher mode that no start reached, run again with more starts or other ones, and compare `stats['lp']`."
+        )
     if result.converged and (step := rounding.step(result._run)) > _MAX_ROUNDING:
         yield (
             f"The log density is so large that it is rounded to steps of {step:.2g}, which distorts every chain "

@@ -71,6 +71,7 @@ def advance(setup: Setup, run: Run) -> Run:
 
 def again(setup: Setup, run: Run) -> Run:
     """Drops the draws, and goes back to where warmup left off."""
+    run = run._replace(num_failed_attempts=run.num_failed_attempts + bool(run.draws.num_taken))
     return from_the_first_stage(setup, run) if run.findings.unsettled else _afresh(run).at(BURN_IN)
 
 
@@ -136,8 +137,10 @@ def _to_draws(run: Run) -> Run:
 
 
 def _may_retry(setup: Setup, run: Run) -> bool:
-    """Draws fail by chance at the rate `alpha`."""
-    if run.settings.num_warmup_steps or not (run.is_finished and run.findings.confirmed) or run.draws.passed:
+    """Draws fail by chance at the rate `alpha`. A sweep that fails them may have found moves that the kernel lacked."""
+    findings, is_last = run.findings, (run.num_failed_attempts + 1) % budget.MAX_ATTEMPTS == 0
+    has_failed = (findings.confirmed and not run.draws.passed) or (findings.unfilled and not setup.user_kernel)
+    if run.settings.num_warmup_steps or not (run.is_finished and has_failed) or is_last:
         return False
     has_gradients = not run.gradients.exceeds(budget.gradient_limit(run._replace(draws=Draws())))
     return setup.uses(Mechanism.RETRY) and has_gradients and not BurnIn().must_give_up(setup, run)

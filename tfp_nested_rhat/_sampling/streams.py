@@ -16,11 +16,11 @@ class Stream(enum.Enum):
     SCALE_SEARCH = enum.auto()
     RESCUE = enum.auto()
     SCOUTS = enum.auto()
+    PROFILES = enum.auto()
     KERNEL = enum.auto()
     USER_KERNEL = enum.auto()
     COMPUTED_QUANTITIES = enum.auto()
-    TAIL_AUDIT = enum.auto()
-    NECK_AUDIT = enum.auto()
+    SWEEP = enum.auto()
     LOG_LIKELIHOOD = enum.auto()
     POSTERIOR_PREDICTIVE = enum.auto()
 

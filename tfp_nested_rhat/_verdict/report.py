@@ -48,8 +48,8 @@ _FAILURES = {
     "non-centred form.",
     Status.FEW_STARTS: "a mode that matters was found by only one start, so other modes were probably missed. Run "
     "again with more starts, such as four times the `num_superchains` and a quarter of the `num_subchains`.",
-    Status.THIN_TAILS: "the superchains agree, but all have too few draws in a heavy tail. Leave out `kernel`, since "
-    "the default one has moves for such tails.",
+    Status.THIN_TAILS: "the superchains agree, but have all missed part of a tail. Tighten "
+    "the prior if such values are absurd.",
     Status.ROUNDED: "the log density is so large that its rounding biases every chain alike. Use float64, or drop "
     "its constant terms.",
     Status.UNCALIBRATED: "`kernel` is not calibrated, so its chains can agree on the wrong distribution. Wrap it in "

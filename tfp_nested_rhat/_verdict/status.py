@@ -25,7 +25,7 @@ class Status(enum.IntEnum):
     FEW_STARTS = 22
     """A mode that matters was found by one start alone, so others were probably missed."""
     THIN_TAILS = 23
-    """The chains of the sampler's `kernel` have not filled a heavy tail."""
+    """The sampler's chains have not filled a tail, or the tail has no end."""
     ROUNDED = 24
     """The log density is rounded so coarsely that every chain is biased alike."""
     UNCALIBRATED = 25

@@ -70,10 +70,10 @@ def test_warmup_keeps_to_what_max_warmup_steps_allows(fn):
 
 
 @pytest.mark.filterwarnings("ignore::tfp_nested_rhat.ConvergenceWarning")
-@pytest.mark.parametrize(("fn", "width", "last"), [(funnel, 2, DRAWING), (two_modes, 12, BURN_IN)])
+@pytest.mark.parametrize(("fn", "width", "last"), [(cauchy, 2, DRAWING), (two_modes, 12, BURN_IN)])
 @pytest.mark.slow
 def test_the_budget_may_end_in_any_stage_and_the_run_says_no_and_can_go_on(fn, width, last, monkeypatch):
-    """Scouts belong to exploration. What is refused while drawing is the audit of necks."""
+    """Scouts belong to exploration. What is refused while drawing is the sweep."""
     advance, usual, limits = schedule.advance, budget.gradient_limit, {}
 
     def noting_costs(setup, run):

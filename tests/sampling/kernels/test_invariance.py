@@ -13,12 +13,12 @@ from tfp_nested_rhat._sampling import kernels
 from tfp_nested_rhat._sampling.initialize.climb import greedy_step
 from tfp_nested_rhat._sampling.kernels import default, jumps, metropolis, tails
 from tfp_nested_rhat._sampling.kernels.default import InTurn, WithinModes
-from tfp_nested_rhat._sampling.kernels.histogram import FromHistogram, Histogram
 from tfp_nested_rhat._sampling.kernels.hmc import Hmc, HmcParameters
 from tfp_nested_rhat._sampling.kernels.jumps import Jumps
 from tfp_nested_rhat._sampling.kernels.modes import Mode, Parameters, draw_labels, likeliest
+from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.kernels.rays import Lines, Ray, Tails
-from tfp_nested_rhat._sampling.kernels.tails import AlongRays, AlongTails, RayParameters
+from tfp_nested_rhat._sampling.kernels.tails import AlongTails
 from tfp_nested_rhat._sampling.mechanisms import ALL
 from tfp_nested_rhat._sampling.transforms.metric import Dense, LowRank
 from tfp_nested_rhat._sampling.transforms.reparameterization import Marginal, inverse, to_model
@@ -62,8 +62,21 @@ def along(*names, metric=DENSE):
     return Tails(metric, np.array([0.5, -0.3, 0.2]), tuple(RAYS[name] for name in names))
 
 
-FIRST = Mode(LOW_RANK, LOCS[0] + 0.4, 0.9, 2.0, 1.0, along("whole", metric=LOW_RANK))
-SECOND = Mode(DENSE, LOCS[1] - 0.5, 0.5, 1.2, -0.5, along("plane", "lines"))
+def profile(order, num_partners):
+    """Its table is noise, and some chains are beyond its knots."""
+    rng, knots = np.random.default_rng(2), np.array([-6, -2, -1.5, 0, 1, 4])
+    table = rng.normal(0, 0.3, (len(knots), 2 + num_partners, len(order) - 1))
+    table[:, 2:] = np.triu(table[:, 2:], 1)
+    return Profile(np.array(order), knots, table, rng.normal(-np.abs(knots), 0.5), np.abs(knots))
+
+
+def only(**moves):
+    return Parameters((Mode(DENSE, LOCS[1], 0.5, 1.2, **moves),), 10)
+
+
+PROFILES = {"dense": profile([0, 2, 1], 2), "one partner": profile([1, 0, 2], 1), "alone": profile([0], 0)}
+FIRST = Mode(LOW_RANK, LOCS[0] + 0.4, 0.9, 2.0, 1.0, along("whole", metric=LOW_RANK), (PROFILES["dense"],))
+SECOND = Mode(DENSE, LOCS[1] - 0.5, 0.5, 1.2, -0.5, along("plane", "lines"), (PROFILES["one partner"],))
 ONE, TWO = Parameters((SECOND,), 10), Parameters((FIRST, SECOND), 10)
 CASES = {
     "HMC": (Hmc(), HmcParameters(DENSE, 0.8, 3)),
@@ -73,9 +86,8 @@ CASES = {
     "jumps": (Jumps(), TWO),
     "tails": (AlongTails(), ONE),
     "tails of two modes": (AlongTails(), TWO),
-    **{f"ray: {name}": (AlongRays(), RayParameters(along(name))) for name in RAYS},
-    "rays within a radius": (AlongRays(), RayParameters(along("whole", "line"), radius=2.0)),
-    "histogram": (FromHistogram(), Histogram(0, np.array([-3, -1, 0, 0.5, 4]), np.array([0.4, 0.1, 0.3, 0.2]))),
+    **{f"ray: {name}": (AlongTails(), only(tails=along(name))) for name in RAYS},
+    **{f"profile: {name}": (AlongTails(), only(profiles=(x,))) for name, x in PROFILES.items()},
     "all in turn": (InTurn(WithinModes(), (Jumps(), AlongTails())), TWO),
 }
 
@@ -125,6 +137,12 @@ def test_the_test_notices_labels_that_are_not_weighed(module, name, monkeypatch)
     monkeypatch.setattr(module, "draw_labels", lambda *x: (draw_labels(*x)[0], np.zeros(COUNT)))
     kernel, parameters = CASES[name]
     assert p_value_after(kernel.step, parameters) < LEVEL
+
+
+def test_the_test_notices_a_profile_move_without_its_jacobian(monkeypatch):
+    carry = Profile.carry
+    monkeypatch.setattr(Profile, "carry", lambda *x: (carry(*x)[0], 0))
+    assert p_value_after(AlongTails().step, only(profiles=(PROFILES["dense"],))) < LEVEL
 
 
 def test_the_test_notices_the_greedy_steps_of_initialization(monkeypatch):

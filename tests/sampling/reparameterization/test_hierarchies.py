@@ -5,12 +5,10 @@ import pytest
 import tensorflow_probability as tfp
 from helpers import assert_shares, sampler_on
 from hierarchies import with_data
-from sampling.posteriors import density_of
 from scipy import special, stats
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._jax.engine import x64
-from tfp_nested_rhat._sampling.diagnostics import necks
 
 tfd, PROBS = tfp.distributions, np.array([0.01, 0.05, 0.5, 0.95])
 STARTS = np.random.default_rng(0).uniform(-2, 2, (16, 10)).astype(np.float32)
@@ -182,31 +180,6 @@ def test_overdispersed_counts_in_stan_against_importance_sampling(outside_data):
     chances = special.softmax(heights)
     result = nr.sample(nr.from_stan(folder / "GLMM_Poisson_model.stan", data), seed=0).require_converged()
     assert_ranks(np.interp(np.log(result.draws["sigma"][0]), grid, np.cumsum(chances) - chances / 2))
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::tfp_nested_rhat.ConvergenceWarning")
-def test_without_reparameterizing_a_missed_neck_is_named():
-    """Now and then the chains get far enough into it to pass."""
-    y = stats.norm.ppf((np.arange(30) + 0.5) / 30)
-    target = with_data(30, 1.0)._replace(y=y * 1.7**0.5 / y.std())
-    results = [fit(target, seed, reparameterize=False) for seed in range(3)]
-    assert not all(result.converged for result in results)
-    for result in results:
-        assert "reparameterized for" not in str(result)
-        if result.converged:
-            assert_ranks(np.interp(result.draws[0, :, 0], *target.root_cdf()))
-        else:
-            assert "neck of a funnel. Its scale is x[0]. Leave `reparameterize` on." in str(result)
-
-
-def test_the_check_of_necks_tells_draws_that_lack_one_from_exact_draws():
-    target, rng = with_data(30, 0.8), np.random.default_rng(0)
-    density = density_of(target.value_and_gradient, 32)
-    draws = target.draw(rng, 2150)
-    with np.errstate(all="ignore"):
-        assert necks.find_thin(rng, draws[:2048], (), density) == []
-        assert necks.find_thin(rng, draws[draws[:, 0] > np.quantile(draws[:, 0], 0.02)], (), density) == [0]
 
 
 def test_a_model_with_nothing_to_mend_pays_little():

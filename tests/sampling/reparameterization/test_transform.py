@@ -90,6 +90,15 @@ def test_the_inverse(case):
     np.testing.assert_allclose(maps.inverse(layers, maps.to_model(layers, u)), u, atol=1e-5)
 
 
+def test_it_is_a_bijection_of_the_whole_space_however_deep_the_neck(case):
+    layers, _, draws, _ = case
+    for shift in -200, 200:
+        x = draws[:6] + shift * np.isin(np.arange(draws.shape[1]), layers[0].scales)
+        found, log_jacobian, _ = maps.forward(numpy_backend, layers, maps.inverse(layers, x))
+        assert np.isfinite(log_jacobian).all()
+        np.testing.assert_allclose(found, x, atol=1e-6)
+
+
 def test_the_jacobian_and_the_gradient_against_automatic_differentiation(case):
     layers, _, _, u = case
     traced, weights = jax.tree.map(jnp.asarray, layers), np.linspace(1, 2, u.shape[1])

@@ -146,7 +146,7 @@ def test_a_run_ends_without_any_one_mechanism(mechanism):
     [
         ("funnel", ["reparameterization"], lambda result: "reparameterized" in str(result)),
         ("modes", ["jumps"], lambda result: result.converged),
-        ("tails", ["rays", "lines"], lambda result: result._run.ensemble.modes[0].tails is not None),
+        ("tails", ["profile_moves"], lambda result: result._run.ensemble.modes[0].profiles),
         ("tails", ["pilots"], lambda result: result.history[0].num_chains < 256),
     ],
 )

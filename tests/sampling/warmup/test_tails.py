@@ -10,7 +10,7 @@ from helpers import assert_shares, normal_log_prob
 from scipy import stats
 
 import tfp_nested_rhat as nr
-from tfp_nested_rhat._results.shapes import missing_moments
+from tfp_nested_rhat._results.shapes import heavy_tails
 from tfp_nested_rhat._sampling.kernels import rays
 
 LEVELS = np.array([0.01, 0.05, 0.95, 0.99])
@@ -74,26 +74,32 @@ def test_moves_along_lines_keep_a_heavy_tailed_law_and_fill_it():
 
 
 def test_a_result_points_to_the_quantiles_where_there_is_no_mean():
-    assert "neither mean nor variance seems to exist. Report quantiles" in str(run("Cauchy", 1, 0))
+    assert "a few draws decide both the mean and the sd. Report quantiles" in str(run("Cauchy", 1, 0))
     assert "quantiles" not in str(run("10% at 10", 1, 0))
 
 
 @pytest.mark.parametrize(
     ("draw", "words"),
     [
-        (lambda rng, n: rng.standard_cauchy(n), "neither mean nor variance"),
-        (lambda rng, n: rng.standard_t(2, n), "the variance does not"),
+        (lambda rng, n: rng.standard_cauchy(n), "both the mean and the sd"),
+        (lambda rng, n: rng.standard_t(2, n), "decide the sd"),
         (lambda rng, n: rng.standard_t(6, n), ""),
         (lambda rng, n: rng.normal(size=n), ""),
         (lambda rng, n: rng.normal(size=n) * rng.choice([1, 10], n, p=[0.9, 0.1]), ""),
     ],
     ids=["Cauchy", "t2", "t6", "normal", "contaminated"],
 )
-def test_missing_moments_are_told_from_wide_tails(draw, words):
+def test_heavy_tails_are_told_from_wide_ones(draw, words):
     rng = np.random.default_rng(0)
-    said = [" ".join(missing_moments(draw(rng, (2048, 1)), ["x"])) for _ in range(200)]
+    said = [" ".join(heavy_tails(draw(rng, (2048, 1)), ["x"])) for _ in range(200)]
     # The levels of the three depths add up to 13%.
     assert np.mean([words in text if words else not text for text in said]) > 0.87 - 4.5 * (0.13 * 0.87 / 200) ** 0.5
+
+
+def test_nothing_is_claimed_of_moments_that_draws_cannot_show():
+    """A Cauchy that is cut off has all of them."""
+    draws = np.random.default_rng(0).standard_cauchy((2048, 1)).clip(-1e4, 1e4)
+    assert "quantiles" in (said := " ".join(heavy_tails(draws, ["x"]))) and "exist" not in said
 
 
 def random_walk(target_log_prob_fn, num_adaptation_steps):

@@ -73,6 +73,9 @@ class StepSizeAdaptation:
     rejection_gain: float = 0.15
     most_rejections_counted: float = 3
     """Together these take at most 36% off in one step."""
+    least_for_a_few: float = 0.25
+    """Trajectories stray into the narrow places that profile moves serve. So in a mode that has such moves, a step size
+    goes under this only if the plain mean of the acceptance calls for it."""
     min_step_size: float = 1e-12
     """It keeps the count of leapfrog steps finite."""
 
@@ -87,6 +90,8 @@ class StepSizeAdaptation:
         # If every trajectory left the support, none can be counted.
         acceptance = sums.num_counted / sums.inverse_acceptances if sums.num_counted else 0.0
         used = sums.step_sizes / sums.num_chains
+        if evidence.mode.profiles and state.value < self.least_for_a_few:
+            acceptance, most_growth = sums.acceptances / max(sums.num_counted, 1), self.rejection_gain
         value, gain = self.controller.update(StepSizes(state.value, state.gain), used, acceptance, most_growth)
         return SharedStepSize(min(max(float(value), self.min_step_size), MAX_STEP_SIZE), float(gain), age)
 

@@ -40,7 +40,11 @@ class TrajectoryLengthAdaptation:
         room = min(max(room, self.min_room), 1.0)
         if evidence.after is None:
             return TrajectoryLength(state.value, room)
-        wanted = room * math.pi / 2 * widest(evidence.mode.metric, evidence.after.position)
+        position = evidence.after.position
+        # It need not cross what a profile move does.
+        for profile in evidence.mode.profiles:
+            position = profile.carry(position, np.full(len(position), median(position[:, profile.coordinate])))[0]
+        wanted = room * math.pi / 2 * widest(evidence.mode.metric, position)
         return TrajectoryLength(min(wanted, self.max_growth**evidence.num_steps * state.value), room)
 
     def parameter(self, state: TrajectoryLength) -> float:

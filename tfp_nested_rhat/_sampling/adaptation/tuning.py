@@ -34,6 +34,7 @@ class AcceptanceStatistics(NamedTuple):
     inverse_acceptances: float = 0
     num_sure_rejections: float = 0
     step_sizes: float = 0
+    acceptances: float = 0
 
     @classmethod
     def of(cls, info: HmcInfo, label: int, num_replicas: int) -> "AcceptanceStatistics":
@@ -43,7 +44,7 @@ class AcceptanceStatistics(NamedTuple):
         inverses = 1 / np.maximum(counted, 2 / max(num_replicas * len(counted), MIN_CHAINS))
         counts = own.sum(), info.hit_boundary[own].sum(), len(counted)
         sums = inverses.sum(dtype=float), np.sum(counted < _SURE_REJECTION), info.step_size[own].sum(dtype=float)
-        return cls(*counts, *sums)
+        return cls(*counts, *sums, counted.sum(dtype=float))
 
     @property
     def boundary_share(self) -> float:

@@ -19,6 +19,7 @@ from tfp_nested_rhat._sampling.density.fingerprint import Fingerprint
 from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble, KernelResults
 from tfp_nested_rhat._sampling.initialize.modes import FoundMode, ModeSearch
 from tfp_nested_rhat._sampling.kernels.modes import Mode
+from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.kernels.rays import Lines, Ray, Tails
 from tfp_nested_rhat._sampling.run.settings import Settings
 from tfp_nested_rhat._sampling.run.state import Draws, Findings, Peaks, Progress, Run, ScaleSearch
@@ -32,13 +33,18 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "run": (
         Run,
         """fingerprint ensemble progress reference? reparameterization gradients budget_from_step budget_from_gradients
-        num_frozen_steps num_draw_steps mode_search scale_search peaks findings draws history""",
+        num_frozen_steps num_draw_steps num_failed_attempts mode_search scale_search peaks arrivals followed_at
+        findings draws history""",
     ),
     "fingerprint": (Fingerprint, "points values errors"),
     "cost": (Cost, "in_sequence in_total"),
-    "findings": (Findings, "confirmed unsettled out_of_gradients no_jumps thin_tails thin_necks drifting bad_gradient"),
+    "findings": (
+        Findings,
+        """confirmed unsettled out_of_gradients no_jumps is_served endless thin_tails thin_necks unfilled drifting
+        bad_gradient""",
+    ),
     "peaks": (Peaks, "of_mode found_by rescued"),
-    "draws": (Draws, "num_wanted num_taken moments blocks counts learned cost passed"),
+    "draws": (Draws, "num_wanted num_taken moments blocks counts learned num_frozen cost passed"),
     "check": (
         Check,
         """stage num_steps num_gradient_evals passed p_value drift_p_value max_rhat worst_quantity step_size
@@ -54,7 +60,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
     # The parameters of the kernel.
     "kernel results": (KernelResults, "replicas adapted_until"),
     "tuning": (Tuning, "mode adaptations=states?"),
-    "mode": (Mode, "metric centre step_size trajectory_length log_density tails?"),
+    "mode": (Mode, "metric centre step_size trajectory_length log_density tails? profiles?"),
+    "profile": (Profile, "order knots table log_densities misfits"),
     "dense metric": (Dense, "factor"),
     "low-rank metric": (LowRank, "diagonal basis stretch"),
     "tails": (Tails, "metric centre rays"),
@@ -67,9 +74,9 @@ RECORDS: dict[str, tuple[Any, str]] = {
     # The states of stages.
     "progress": (Progress, "stage began_at state?"),
     "reference": (Reference, "num_steps num_distinct centre axes loc unit values modes"),
-    "burn-in": (SinceReference, "step_size has_scouts has_diverged"),
+    "burn-in": (SinceReference, "step_size has_scouts"),
     "mode search": (ModeSearch, "pilots idle_steps mode_of copy_of found has_turns has_climbed_to_peaks scouts"),
-    "found mode": (FoundMode, "state tuning"),
+    "found mode": (FoundMode, "state tuning is_explored"),
     "scale search": (ScaleSearch, "looked_at num_looks num_learned has_scales"),
 }
 _KINDS = {cls: kind for kind, (cls, _) in RECORDS.items()}

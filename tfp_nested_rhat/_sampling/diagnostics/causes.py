@@ -25,17 +25,24 @@ _NO_CAUSE = "No cause was found in the model."
 
 def likely_cause(run: Run, setup: Setup, reason: Status) -> str:
     """For a run that did not converge, with what to do. It is empty where the `reason` says it all."""
-    if not setup.is_calibrated or reason in (Status.ROUNDED, Status.FEW_STARTS, Status.THIN_TAILS):
+    if not setup.is_calibrated or reason in (Status.ROUNDED, Status.FEW_STARTS):
         return ""
+    if endless := run.findings.endless:
+        return (
+            f"The density levels off far out in {report.listed(endless)}, and never falls again. So the posterior is "
+            "improper, or as good as that. Give it a proper prior that rules out absurd values."
+        )
+    if reason is Status.THIN_TAILS:
+        where = f"The tail is in {report.listed(run.findings.unfilled)}. " * bool(run.findings.unfilled)
+        if setup.user_kernel:
+            return f"{where}Leave out `kernel`, since the default one has moves for tails."
+        if not run.settings.reparameterize:
+            return f"{where}If that is the neck of a funnel, leave `reparameterize` on."
+        return f"{where}If such values are absurd, rule them out with a tighter prior. Otherwise write the model in other terms."
     if not run.history:
         return _GO_ON
     if reason is Status.THIN_NECK:
-        remedy = (
-            "Write what it governs in a non-centred form"
-            if run.settings.reparameterize
-            else "Leave `reparameterize` on"
-        )
-        return f"Its scale is {report.listed(run.findings.thin_necks)}. {remedy}."
+        return f"Its scale is {report.listed(run.findings.thin_necks)}. Write what it governs in a non-centred form."
     density, starts = setup.density.alone(), inverse(run.reparameterization, run.fingerprint.points)
     if probes.rises_without_bound(density, run.state, starts):
         return (

@@ -8,19 +8,18 @@ import numpy as np
 
 from tfp_nested_rhat._base.nests import flatten, split_columns, unflatten, variable_names
 from tfp_nested_rhat._sampling.density.observer import as_block, column_slices, in_pieces
-from tfp_nested_rhat._sampling.diagnostics import modes, necks, rounding, tails
+from tfp_nested_rhat._sampling.diagnostics import modes, rounding, sweep
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
-from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._statistic.moments import Moments, of_draws
 from tfp_nested_rhat._verdict import report
 from tfp_nested_rhat._verdict.decision import diagnose_columns, diagnose_pieces
 from tfp_nested_rhat._verdict.diagnosis import Diagnosis, map_quantities, overrule
 from tfp_nested_rhat._verdict.status import Status
 
-# The share of `alpha` that the check of the learned coordinates may add to the false alarms.
-_LEARNED_SHARE = 0.1
+# The share of `alpha` that the check of all the frozen steps may add to the false alarms.
+_FROZEN_SHARE = 0.2
 
 
 def diagnose(setup: Setup, run: Run) -> Diagnosis:
@@ -46,29 +45,23 @@ def diagnose(setup: Setup, run: Run) -> Diagnosis:
         status=np.where(untested, np.int32(Status.UNTESTED), diagnosis.status),
         **{name: np.where(untested, np.nan, getattr(diagnosis, name)) for name in ("mean", "stddev", "mcse")},
     )
-    if diagnosis and draws.learned and setup.uses(Mechanism.LEARNED_COORDINATES_CHECK):
-        # In a neck the model's own coordinates hardly move, and so could not disagree.
-        moments = Moments(draws.num_taken, *draws.learned)
-        if not diagnose_columns(moments, settings.num_superchains, tolerance, _LEARNED_SHARE * alpha):
+    if diagnosis and draws.num_taken and draws.learned and setup.uses(Mechanism.FROZEN_CHECK):
+        # The chains' own coordinates, since in a neck the model's hardly move, and so could not disagree.
+        moments = Moments(draws.num_frozen + draws.num_taken, *draws.learned)
+        if not diagnose_columns(moments, settings.num_superchains, tolerance, _FROZEN_SHARE * alpha):
             diagnosis = overrule(diagnosis, Status.UNCONFIRMED)
     setup.latest_diagnosis[:] = *made_from, diagnosis
     return diagnosis
 
 
 def audit(setup: Setup, run: Run) -> Run:
-    """Copies of draws that have passed try moves that keep the posterior. If those fill a place, the draws had not."""
-    ensemble, search = run.ensemble, run.scale_search
-    # The default kernel has had scouts instead.
-    if setup.user_kernel and setup.uses(Mechanism.TAIL_AUDIT):
-        is_thin = tails.are_thin(run.random(Stream.TAIL_AUDIT), ensemble.state.position, setup.density)
-        return run.noting(thin_tails=is_thin, confirmed=not is_thin)
-    # A warmup of fixed length may end before scales have been looked for.
-    if (search.has_scales or (run.findings.unsettled and not search.num_looks)) and setup.uses(Mechanism.NECK_AUDIT):
-        position, layers = ensemble.state.position, run.reparameterization
-        thin = necks.find_thin(run.random(Stream.NECK_AUDIT), position, layers, setup.density)
-        names = tuple(setup.target.names[i] for i in [*thin, *necks.find_rounded(layers, position)])
-        return run.noting(thin_necks=names, confirmed=not names)
-    return run
+    """Of draws that have passed. Where HMC is known to serve, a sweep could only repeat what the pilots saw."""
+    if setup.uses(Mechanism.SWEEP) and not run.findings.is_served:
+        run = sweep.check(setup, run)
+    rounded = rounding.in_necks(run.reparameterization, run.ensemble.state.position)
+    findings = run.noting(thin_necks=tuple(setup.target.names[i] for i in rounded)).findings
+    confirmed = not (findings.thin_necks or findings.unfilled or findings.endless)
+    return run._replace(findings=findings._replace(confirmed=confirmed))
 
 
 def conclude(setup: Setup, run: Run) -> Diagnosis:
@@ -101,7 +94,7 @@ def _objection(setup: Setup, run: Run) -> Status | None:
         return Status.ROUNDED
     if findings.thin_necks:
         return Status.THIN_NECK
-    if findings.thin_tails:
+    if findings.thin_tails or findings.unfilled or findings.endless:
         return Status.THIN_TAILS
     if not (run.is_finished and findings.confirmed):
         return Status.DRIFTING if findings.drifting else Status.UNCONFIRMED

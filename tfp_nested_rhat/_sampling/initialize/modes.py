@@ -11,21 +11,25 @@ from tfp_nested_rhat._sampling.chains import State, Stats
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
 from tfp_nested_rhat._sampling.initialize.placing import copied, placed
-from tfp_nested_rhat._sampling.kernels.modes import Modes, heaviest
+from tfp_nested_rhat._sampling.kernels.modes import Modes, Parameters, log_masses
 from tfp_nested_rhat._sampling.kernels.rays import Ray, Tails
-from tfp_nested_rhat._sampling.kernels.tails import AlongRays, RayParameters
+from tfp_nested_rhat._sampling.kernels.tails import AlongTails
 from tfp_nested_rhat._sampling.robust import median
 
 # A pilot is in no mode while it waits for its turn, or if it has jumped out of a place that has no mass.
 WAITING, RESCUED = -1, -2
 # The tail of the proposal that rescues. It is so light that no place whose mass could matter is left by it.
 _RESCUE_INDEX = 8
+# The share of the copies of a pilot that may leave a place by luck. Most of those that are home pass for that.
+_LUCKY = 0.25
 
 
 class FoundMode(NamedTuple):
     state: State
     """Chains that forgot where they came in, and so are draws of it."""
     tuning: Tuning
+    is_explored: bool = False
+    """Whether it has had its profiles learned and its scouts sent."""
 
     def holds(self, others: State) -> np.ndarray:
         """Which chains could pass for this mode's own."""
@@ -108,22 +112,35 @@ class ModeSearch(NamedTuple):
         """Notes the pilots whose copies have reached a known mode."""
         search = self
         for index, found in enumerate(self.found):
-            search = search.leave(ensemble, found.holds(ensemble.state), index)
+            search = search.leave(ensemble, self._not_by_luck(found.holds(ensemble.state)), index)
         return search
 
     def rescue(
         self, random: np.random.Generator, ensemble: Ensemble, stalled: np.ndarray, density: Density
     ) -> "ModeSearch":
-        """Offers the `stalled` chains a Metropolis jump to the heaviest mode, along the line to its centre.
+        """Offers the `stalled` chains the heaviest mode's profile moves, and a Metropolis jump along the line to it.
 
         That needs no estimate of where they are. It is accepted only if the place would have no mass even were it as
         wide as it is far away.
         """
-        goal = heaviest(self.modes)
-        tails = Tails(goal.metric, goal.centre, (Ray.around(None, len(goal.centre), _RESCUE_INDEX),))
-        state, info = AlongRays().step(random, ensemble.state, RayParameters(tails), density)
-        moved = placed(ensemble, state)._replace(stats=Stats.before_any_step(state))
-        return self.leave(moved, stalled & info.is_accepted, RESCUED)
+        state, found = ensemble.state, self.found[log_masses(self.modes).argmax()]
+        goal, size = found.tuning.mode, state.position.shape[1]
+        goal = goal._replace(tails=Tails(goal.metric, goal.centre, (Ray.around(None, size, _RESCUE_INDEX),)))
+        moved = AlongTails().step(random, state, Parameters((goal,), 0), density)[0]
+        # A profile move may also lead to another place as low.
+        gap = np.nanmin(found.state.log_density) - state.log_density
+        has_left = stalled & (moved.log_density - state.log_density > np.maximum(gap, 0) / 2)
+        ensemble = placed(ensemble, moved)._replace(stats=Stats.before_any_step(moved))
+        return self.leave(ensemble, self._not_by_luck(has_left), RESCUED)
+
+    def _not_by_luck(self, has_left: np.ndarray) -> np.ndarray:
+        """A place that few of a pilot's copies leave may have mass. It gets its turn, and so is a goal for jumps."""
+        shares = np.bincount(self.copy_of, has_left) / np.maximum(np.bincount(self.copy_of), 1)
+        return has_left & (shares[self.copy_of] > _LUCKY)
+
+    def sending(self, chosen: np.ndarray, places: State) -> "ModeSearch":
+        """The `chosen` pilots wait for a turn at those `places`."""
+        return self._replace(pilots=self.pilots.put(chosen, places), mode_of=np.where(chosen, WAITING, self.mode_of))
 
     def is_done(self) -> np.ndarray:
         """Which running chains stand for pilots that wait no longer."""

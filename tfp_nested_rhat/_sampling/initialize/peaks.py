@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from tfp_nested_rhat._sampling.adaptation.per_chain import usual_change
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density.density import Density
-from tfp_nested_rhat._sampling.initialize.modes import WAITING, ModeSearch
+from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
 from tfp_nested_rhat._sampling.kernels.modes import Modes, heaviest
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
@@ -44,8 +44,7 @@ def send_pilots(density: Density, search: ModeSearch, starts: np.ndarray, is_bri
     is_new = is_high & ~is_known.reshape(count, -1).any(axis=1)
     start_of = np.arange(num_pilots) * count // num_pilots
     chosen = is_new[start_of] & (np.arange(num_pilots) % 2 == 1)
-    pilots = search.pilots.put(chosen, peaks.take(start_of[chosen]))
-    return search._replace(pilots=pilots, mode_of=np.where(chosen, WAITING, search.mode_of))
+    return search.sending(chosen, peaks.take(start_of[chosen]))
 
 
 def peak_of(density: Density, modes: Modes) -> np.ndarray:

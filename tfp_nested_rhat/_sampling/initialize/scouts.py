@@ -15,8 +15,9 @@ from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.initialize.climb import greedy_step
 from tfp_nested_rhat._sampling.kernels.default import WithinModes
 from tfp_nested_rhat._sampling.kernels.hmc import MAX_LEAPFROG_STEPS, Hmc
-from tfp_nested_rhat._sampling.kernels.modes import Mode
+from tfp_nested_rhat._sampling.kernels.modes import Mode, Parameters
 from tfp_nested_rhat._sampling.kernels.rays import FAR
+from tfp_nested_rhat._sampling.kernels.tails import AlongTails
 from tfp_nested_rhat._sampling.mechanisms import Mechanism, Mechanisms
 
 # A Gaussian has fallen by e^-18 at this many standard deviations, so any wider part that matters is on top there.
@@ -36,6 +37,7 @@ def send(random: np.random.Generator, mode: Mode, pilots: State, density: Densit
     limit, (lowest, highest) = Misfit.of(pilots, mode).limit(), np.nanquantile(pilots.log_density, [0, 1])
     # Their step sizes, as shares of what their gradients allow.
     sizes, time = _CONTROLLER.init(np.ones(scouts.num_chains)), np.zeros(scouts.num_chains)
+    by_profiles = Parameters((mode._replace(tails=None),), 0)
     for turn in range(_MAX_STEPS):
         z, gradient = metric.whiten(scouts.position - mode.centre), metric.whiten_gradient(scouts.gradient)
         distance = np.maximum(np.linalg.norm(z, axis=1), z.shape[1] ** 0.5)
@@ -44,9 +46,11 @@ def send(random: np.random.Generator, mode: Mode, pilots: State, density: Densit
         scouts, info = greedy_step(
             random, scouts, whole._replace(step_size=share * whole.step_size), density, mechanisms
         )
+        scouts = AlongTails().step(random, scouts, by_profiles, density)[0]
         sizes, time = _CONTROLLER.update(sizes, sizes.value, info.has_moved), time + info.has_moved * share
         sizes = sizes._replace(value=np.minimum(sizes.value, 1))
         far, above = Misfit.of(scouts, mode).is_far(limit), scouts.log_density > highest + margin
+        far, above = (x & (mode.misfit(scouts.position) <= 1) for x in (far, above))
         away, waiting = far | above | (scouts.log_density < lowest - margin), time < _PATIENCE
         if np.mean(away & waiting) < 0.1 and not np.any(waiting & (above | far & (share > 0.5))):
             break

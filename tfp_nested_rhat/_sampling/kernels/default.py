@@ -11,7 +11,7 @@ from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.kernels import hmc
 from tfp_nested_rhat._sampling.kernels.hmc import Hmc, HmcInfo, HmcParameters, Trajectories
 from tfp_nested_rhat._sampling.kernels.metropolis import Kernel
-from tfp_nested_rhat._sampling.kernels.modes import Mode, Parameters, draw_labels, log_probs_of, members
+from tfp_nested_rhat._sampling.kernels.modes import Mode, Modes, Parameters, draw_labels, log_probs_of, members
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -36,7 +36,8 @@ class WithinModes:
     ) -> tuple[State, HmcInfo]:
         modes, num_steps = parameters
         if len(modes) == 1:
-            return Hmc().step(random, state, self.trajectory(modes[0], num_steps), density)
+            state, info = Hmc().step(random, state, self.trajectory(modes[0], num_steps), density)
+            return state, _labelled(info, info.label, modes)
         labels, log_probs = draw_labels(random, modes, state.position)
         parts = (
             hmc.propose(random, state.take(own), self.trajectory(modes[i], num_steps), density)
@@ -45,7 +46,14 @@ class WithinModes:
         places = np.argsort(np.argsort(labels, kind="stable"))
         paths = Trajectories(*(np.concatenate(x)[places] for x in zip(*parts, strict=True)))
         state, info = hmc.decide(random, state, paths, log_probs_of(labels, modes, paths.position) - log_probs)
-        return state, info._replace(label=labels)
+        return state, _labelled(info, labels, modes)
+
+
+def _labelled(info: HmcInfo, labels: np.ndarray, modes: Modes) -> HmcInfo:
+    for i, own in members(modes, labels):
+        if modes[i].profiles:
+            labels[own[~modes[i].is_for_hmc(info.before.on_host().take(own))]] = -1
+    return info._replace(label=labels)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -50,7 +50,7 @@ class HmcInfo(NamedTuple):
     n_steps: np.ndarray
     step_size: np.ndarray
     label: np.ndarray
-    """The mode whose parameters it had."""
+    """The mode whose parameters it had, or -1 if those are not meant for where it was."""
     before: State
     after: State
 

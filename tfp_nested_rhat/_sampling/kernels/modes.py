@@ -10,11 +10,15 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.kernels.rays import Tails
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
 # Each whitened coordinate counts as a Student t, so that a chain far out in one is placed by the others.
 _DEGREES_OF_FREEDOM = 4
+# The share of the chains that HMC is tuned for in any case, since only it renews the residuals that profile moves keep.
+_LEAST_FOR_HMC = 1 / 6
 
 
 class Mode(NamedTuple):
@@ -28,6 +32,21 @@ class Mode(NamedTuple):
     log_density: float = 0.0
     """What its chains suggest for its centre."""
     tails: Tails | None = None
+    profiles: tuple[Profile, ...] = ()
+    """Of the coordinates that have mass where HMC, so tuned, would be slow to go."""
+
+    def misfit(self, position: np.ndarray) -> np.ndarray:
+        """The worst that any of the `profiles` sees. HMC need not serve the places that their moves reach."""
+        return np.max([np.zeros(len(position)), *(x.misfit(position[:, x.coordinate]) for x in self.profiles)], axis=0)
+
+    def is_for_hmc(self, chains: State) -> np.ndarray:
+        """Which it is tuned for: those that it must serve, and if they are too few, those that it suits best."""
+        is_served = self.misfit(chains.position) <= 1
+        if is_served.mean() >= _LEAST_FOR_HMC:
+            return is_served
+        z, gradient = self.metric.whiten(chains.position - self.centre), self.metric.whiten_gradient(chains.gradient)
+        sizes = np.nan_to_num(np.sum(z**2 + gradient**2, axis=1), nan=np.inf)
+        return sizes <= np.quantile(sizes, _LEAST_FOR_HMC, method="higher")
 
     def log_shape(self, position: np.ndarray) -> np.ndarray:
         z = self.metric.whiten(position - self.centre)

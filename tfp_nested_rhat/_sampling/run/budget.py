@@ -14,6 +14,8 @@ from tfp_nested_rhat._sampling.run.state import Run
 _IN_SEQUENCE, _PER_CHAIN = 10, 4
 # The most steps in a window, so that progress shows and checkpoints can be written.
 MAX_WINDOW = 50
+# Right draws fail so many verdicts in a row about once in 10,000 runs.
+MAX_ATTEMPTS = 4
 
 
 def renewed(run: Run) -> Run:

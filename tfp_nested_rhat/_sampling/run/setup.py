@@ -8,6 +8,7 @@ import numpy as np
 
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._engines.replicas import Replicas
+from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density.counter import GradientCounter
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.density.fingerprint import Fingerprint
@@ -18,6 +19,7 @@ from tfp_nested_rhat._sampling.mechanisms import Mechanism, Mechanisms
 from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.settings import Settings
 from tfp_nested_rhat._sampling.run.state import Run
+from tfp_nested_rhat._sampling.transforms.reparameterization import inverse
 
 
 class Setup:
@@ -56,6 +58,10 @@ class Setup:
         other, counter = copy.copy(self), GradientCounter(run.gradients, budget.gradient_limit(run))
         other.density = Density(self.target, self.replicas, counter, run.reparameterization)
         return other
+
+    def visited(self, run: Run) -> State | None:
+        """The `arrivals` of the run, in its present coordinates."""
+        return None if run.arrivals is None else self.density.at(inverse(run.reparameterization, run.arrivals))
 
     def present_draw(self, run: Run) -> Draw:
         """Where the chains are, as users see it."""

@@ -39,10 +39,16 @@ class Findings(NamedTuple):
     out_of_gradients: bool = False
     no_jumps: bool = False
     """Whether it gave up because too few jumps between modes were accepted."""
+    is_served: bool = False
+    """Whether the pilots' profiles had no mass beyond HMC, and the chains have not drifted since."""
+    endless: tuple[str, ...] = ()
+    """The coordinates whose profiles have mass without end."""
     thin_tails: bool = False
-    """Whether the chains of a user's kernel were found to be short of a tail."""
+    """Whether a release found the chains of a user's kernel short of a tail, which it did not name."""
     thin_necks: tuple[str, ...] = ()
-    """The scales whose necks the draws were not shown to have filled."""
+    """The scales whose necks have mass where rounding ends them."""
+    unfilled: tuple[str, ...] = ()
+    """The coordinates whose draws a sweep changed, or whose profiles have mass that it did not reach."""
     drifting: tuple[str, ...] = ()
     """The variables in which the ensemble was moving at the last look, worst first."""
     bad_gradient: tuple[str, ...] = ()
@@ -78,7 +84,9 @@ class Draws(NamedTuple):
     counts: tuple[int, ...] = ()
     """How many were in each mode."""
     learned: tuple[np.ndarray, ...] = ()
-    """The arrays of `Moments` for the coordinates, if they are not the model's."""
+    """The arrays of `Moments` for the chains' own coordinates, since the kernel was frozen."""
+    num_frozen: int = 0
+    """The positions among those that came before the draws."""
     cost: Cost = NOTHING
     passed: bool = False
     """Their latest check."""
@@ -102,9 +110,15 @@ class Run(NamedTuple):
     """How long the kernel runs frozen before the draws."""
     num_draw_steps: int = 0
     """The steps that were draws, kept or discarded."""
+    num_failed_attempts: int = 0
+    """The sets of draws that were discarded."""
     mode_search: ModeSearch | None = None
     scale_search: ScaleSearch = ScaleSearch()
     peaks: Peaks = Peaks()
+    arrivals: np.ndarray | None = None
+    """Where pilots were when they ended their climbs, in the model's coordinates. Some may have left a narrow place."""
+    followed_at: int = 0
+    """The step at which profiles were last learned."""
     findings: Findings = Findings()
     draws: Draws = Draws()
     history: tuple[Check, ...] = ()

@@ -40,6 +40,9 @@ class Dense(NamedTuple):
         """The standard deviation of each coordinate."""
         return np.linalg.norm(self.factor, axis=1)
 
+    def widths_given_others(self) -> np.ndarray:
+        return 1 / np.linalg.norm(self.whiten(np.eye(len(self.factor))), axis=1)
+
     def scaled(self, ratios: np.ndarray) -> "Dense":
         return Dense(ratios[:, None] * self.factor)
 
@@ -78,6 +81,9 @@ class LowRank(NamedTuple):
 
     def widths(self) -> np.ndarray:
         return self.diagonal * np.sqrt(1 + self.basis**2 @ (self.stretch**2 - 1))
+
+    def widths_given_others(self) -> np.ndarray:
+        return self.diagonal / np.sqrt(1 + self.basis**2 @ (self.stretch**-2 - 1))
 
     def scaled(self, ratios: np.ndarray) -> "LowRank":
         return self._replace(diagonal=ratios * self.diagonal)

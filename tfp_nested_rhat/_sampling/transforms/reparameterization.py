@@ -38,8 +38,8 @@ class Shared(NamedTuple):
     rotation: Any
     """`[k, k]` with determinant 1, to effects that are independent; `[0, 0]` if they are so already."""
     limits: Any
-    """`[2, 2]`: the range of the scale in which the effects' widths survive rounding, and one well inside it. The
-    density is 0 beyond the first, since there an effect that is rounded onto its mean would make it infinite."""
+    """`[2, 2]`: the range of the scale in which the effects' widths survive rounding, and one well inside it. Beyond
+    the first the layer stays as it is there. Narrower effects would be rounded onto their means."""
 
     @property
     def scales(self) -> np.ndarray:
@@ -70,9 +70,8 @@ class Shared(NamedTuple):
                 xp.concatenate([on_rotated * width, on_scale, on_parents[:, 1:], on_rest], 1), self.places, axis=1
             )
 
-        is_inside = (parents[:, 0] > self.limits[0, 0]) & (parents[:, 0] < self.limits[0, 1])
-        log_jacobian = xp.where(is_inside, xp.sum(log_width, axis=1), -np.inf)
-        return xp.take(xp.concatenate([effects, parents, rest], 1), self.places, axis=1), log_jacobian, back
+        x = xp.take(xp.concatenate([effects, parents, rest], 1), self.places, axis=1)
+        return x, xp.sum(log_width, axis=1), back
 
     def inverse(self, x: np.ndarray) -> np.ndarray:
         effects, parents, rest = numpy_backend.split(
@@ -84,7 +83,8 @@ class Shared(NamedTuple):
 
     def _terms(self, xp: Backend, parents: Array) -> tuple[Array, ...]:
         """The last are the derivatives of the weights of the table's rows."""
-        k, scale, knots = self.table.shape[1] // 3, parents[:, :1], self.knots
+        k, knots = self.table.shape[1] // 3, self.knots
+        scale = _clip(xp, parents[:, :1], self.limits[0, 0], self.limits[0, 1])
         way = (scale - knots[:-1]) / (knots[1:] - knots[:-1])
         t, rate = _clip(xp, way, 0, 1), xp.astype((way >= 0) & (way < 1), xp.dtype(way)) / (knots[1:] - knots[:-1])
         beyond = xp.concatenate([knots[:1] - scale, scale - knots[-1:]], 1)
@@ -95,7 +95,8 @@ class Shared(NamedTuple):
         )
         pull, carried = xp.split((parents - self.origin[k:]) @ self.parents, [k, k])
         terms = xp.split(powers @ self.cardinal @ self.table, [k, k, k])
-        return *terms, pull, self.origin[:k] + carried, slopes @ self.cardinal
+        slopes = xp.where(scale == parents[:, :1], slopes @ self.cardinal, 0)
+        return *terms, pull, self.origin[:k] + carried, slopes
 
     @staticmethod
     def _rotated(x: Array, rotation: Array) -> Array:
@@ -246,5 +247,5 @@ def _sizes(x: Array, *first: int) -> list[int]:
     return [*first, x.shape[1] - sum(first)]
 
 
-def _clip(xp: Backend, x: Array, low: int, high: int) -> Array:
+def _clip(xp: Backend, x: Array, low: Any, high: Any) -> Array:
     return xp.minimum(xp.maximum(x, low), high)

@@ -18,7 +18,6 @@ class SinceReference(NamedTuple):
     """As it was then: the product over the modes, which falls if any of them does."""
     has_scouts: bool = False
     """Scouts may soon forget where they were put, and then stay long where they land. So another reference follows."""
-    has_diverged: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,15 +28,15 @@ class BurnIn(StoppingRule):
     """Tuning that will ever let chains jump has done so by then."""
     max_fall: float = 2
     """Of the step size. One that falls by a greater factor shows that chains are still finding narrower places."""
-    frozen_share: float = 0.5
-    """Of the steps that forgetting took. An autocorrelation too small to measure falls several times over in those."""
-    frozen_share_for_tails: float = 1
-    """Heavy tails, and narrow ones, which divergences reveal, hold too few chains to show in the autocorrelation."""
 
     def must_give_up(self, setup: Setup, run: Run) -> bool:
         findings = run.findings
         return bool(
-            budget.for_tuning(run) <= 0 or findings.bad_gradient or findings.no_jumps or has_run_away(setup, run)
+            budget.for_tuning(run) <= 0
+            or findings.bad_gradient
+            or findings.no_jumps
+            or findings.endless
+            or has_run_away(setup, run)
         )
 
     def begin(self, setup: Setup, run: Run) -> Run:
@@ -49,21 +48,22 @@ class BurnIn(StoppingRule):
     def update(self, setup: Setup, run: Run, comparison: Comparison | None) -> tuple[Run, bool]:
         assert comparison
         ensemble, since = run.ensemble, run.progress.state
-        since = since._replace(has_diverged=since.has_diverged or ensemble.num_divergences > 0)
-        run = run._replace(progress=run.progress._replace(state=since))
         run = checks.note_bad_gradient(setup, run, ensemble.state.gradient)
-        age, has_tails = ensemble.num_steps - comparison.reference.num_steps, any(x.tails for x in ensemble.modes)
+        age, has_tails = (
+            ensemble.num_steps - comparison.reference.num_steps,
+            any(x.tails or x.profiles for x in ensemble.modes),
+        )
 
         checks_stayers = comparison.forgotten and has_tails and setup.uses(Mechanism.STAYERS)
         if not comparison.forgotten or ensemble.num_stuck() or (checks_stayers and comparison.has_stayers()):
             return run.noting(no_jumps=self._jumps_are_hopeless(setup, run, comparison, age)), False
         has_fallen = setup.uses(Mechanism.FALLING_STEP_SIZE) and _step_size(run) < since.step_size / self.max_fall
         if comparison.drifted or since.has_scouts or has_fallen:
-            return restarted(setup, run), False
+            return restarted(setup, run.noting(is_served=run.findings.is_served and not comparison.drifted)), False
 
-        share = self.frozen_share_for_tails if has_tails or since.has_diverged else self.frozen_share
-        # The draw is one of them.
-        num_frozen = min(math.ceil(share * age) - 1, budget.steps_left(run)) * setup.uses(Mechanism.FROZEN_BURN_IN)
+        # As long again as forgetting took, with the draw, and twice that after each failure.
+        num_frozen = max(age * 2 ** min(run.num_failed_attempts, budget.MAX_ATTEMPTS - 1) - 1, 1)
+        num_frozen = min(num_frozen, budget.steps_left(run)) * setup.uses(Mechanism.FROZEN_BURN_IN)
         return run._replace(reference=None, num_frozen_steps=num_frozen).noting(
             confirmed=not (run.findings.bad_gradient or run.findings.unsettled)
         ), True

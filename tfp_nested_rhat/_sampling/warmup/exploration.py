@@ -9,13 +9,14 @@ import numpy as np
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.drivers.default import adapted_to_all_chains
 from tfp_nested_rhat._sampling.initialize import peaks, placing, scouts
+from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import BURN_IN, Peaks, Run
 from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.transforms.reparameterization import inverse
-from tfp_nested_rhat._sampling.warmup import burn_in, parts
+from tfp_nested_rhat._sampling.warmup import burn_in, parts, profiling
 from tfp_nested_rhat._sampling.warmup.pilots import CLIMB_WINDOW, next_turn
 from tfp_nested_rhat._sampling.warmup.stage import Outcome
 from tfp_nested_rhat._sampling.warmup.stopping import FixedLength, Steps, StoppingRule
@@ -25,19 +26,33 @@ def explore(setup: Setup, outcome: Outcome) -> Outcome:
     """Scouts look for heavy tails. Pilots that are sent to a new peak take their turn from the first stage."""
     run, search, density = outcome.run, outcome.run.mode_search, setup.density
     assert search
-    if setup.uses(Mechanism.SCOUTS):
-        away = (
-            scouts.send(run.random(Stream.SCOUTS, i), found.tuning.mode, found.state, density, setup.mechanisms)
-            for i, found in enumerate(search.found)
-        )
-        outside = State(*map(np.concatenate, zip(*away, strict=True)))
-        search = search._replace(scouts=outside if outside.num_chains else None)
+    for i, found in enumerate(search.found):
+        if not found.is_explored:
+            run, search = _explored(setup, run, search, i)
+    run = next_turn(run, search)
+    if search.next_turn():
+        return Outcome(run, False)
     if setup.uses(Mechanism.PEAKS) and not (search.has_climbed_to_peaks or run.findings.unsettled):
         starts = inverse(run.reparameterization, run.fingerprint.points)
         search = peaks.send_pilots(density, search, starts, search.is_plain or bool(run.reparameterization))
         if search.next_turn():
             return Outcome(next_turn(run, search), False)
     return Outcome(run._replace(mode_search=search), True)
+
+
+def _explored(setup: Setup, run: Run, search: ModeSearch, index: int) -> tuple[Run, ModeSearch]:
+    found = search.found[index]._replace(is_explored=True)
+    if setup.uses(Mechanism.PROFILE_MOVES) and not run.findings.unsettled:
+        run = run.noting(is_served=run.findings.is_served or not index)
+        run, tuning = profiling.followed(setup, run, found.tuning, found.state, index)
+        found = found._replace(tuning=tuning)
+    search = search._replace(found=(*search.found[:index], found, *search.found[index + 1 :]))
+    if setup.uses(Mechanism.SCOUTS):
+        random = run.random(Stream.SCOUTS, index)
+        outside = scouts.send(random, found.tuning.mode, found.state, setup.density, setup.mechanisms)
+        outside = State(*map(np.concatenate, zip(search.scouts, outside, strict=True))) if search.scouts else outside
+        search = search._replace(scouts=outside if outside.num_chains else None)
+    return run, profiling.send_pilots(setup, search, index) if setup.uses(Mechanism.PROFILE_PEAKS) else search
 
 
 def until_branching(run: Run) -> StoppingRule:

@@ -15,6 +15,7 @@ from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import EXPLORATION, INITIALIZATION, Run
 from tfp_nested_rhat._sampling.streams import Stream
+from tfp_nested_rhat._sampling.transforms.reparameterization import to_model
 from tfp_nested_rhat._sampling.warmup import parts
 from tfp_nested_rhat._sampling.warmup.stage import Outcome
 from tfp_nested_rhat._sampling.warmup.stopping import StoppingRule, growing_window, has_run_away, with_reference
@@ -73,6 +74,8 @@ def regroup_climbers(setup: Setup, outcome: Outcome) -> Outcome:
     run, own = outcome.run, climb.per_chain(outcome.run.ensemble)
     if not (outcome.is_over and own):
         return outcome
+    if run.arrivals is None:
+        run = run._replace(arrivals=to_model(run.reparameterization, run.ensemble.state.position))
     behind = climb.strays(run.ensemble.state, own) & setup.uses(Mechanism.SETTING_STRAYS_ASIDE)
     run = _set_aside(run, behind)
     return Outcome(run._replace(ensemble=climb.with_shared_tuning(run.ensemble, own.step_size[~behind])), True)
@@ -117,7 +120,7 @@ def abandon(setup: Setup, run: Run) -> Run:
         fresh = parts.per_chain_adaptation(setup).init(ensemble.state, ensemble.modes[0].metric)
         own = climb.per_chain(ensemble) or fresh
         ensemble = climb.with_shared_tuning(ensemble, own.step_size)
-    found = search.found[:1] or (FoundMode(ensemble.state, *ensemble.tuning),)
+    found = search.found[:1] or (FoundMode(ensemble.state, ensemble.tuning[0]),)
     mode_of = np.where(search.mode_of == RESCUED, RESCUED, 0)
     search = ModeSearch.begin(search.all_pilots(ensemble))._replace(found=found, mode_of=mode_of)
     return next_turn(run.noting(unsettled=True), search)

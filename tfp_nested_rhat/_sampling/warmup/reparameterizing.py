@@ -43,7 +43,7 @@ def look_for_scales(setup: Setup, run: Run) -> Run:
         return run
     density = setup.density.under(new)
     moved = density.at(inverse(new, position))
-    # Coordinates that shut out a pilot might shut out its mode.
+    # A table that was learned in one mode may overflow in another.
     if not np.isfinite(moved.log_density[np.isfinite(state.log_density)]).all():
         return run
     is_measured = setup.uses(Mechanism.METRIC_FROM_CURVATURE)

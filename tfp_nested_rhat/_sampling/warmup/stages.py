@@ -2,9 +2,10 @@
 
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import ADAPTATION, BRANCHING, BURN_IN, EXPLORATION, FROZEN, INITIALIZATION, Run
-from tfp_nested_rhat._sampling.warmup import parts
+from tfp_nested_rhat._sampling.warmup import parts, profiling
 from tfp_nested_rhat._sampling.warmup.burn_in import BurnIn
 from tfp_nested_rhat._sampling.warmup.exploration import branch_when_over, explore, until_branching
+from tfp_nested_rhat._sampling.warmup.frozen import Frozen, note_positions
 from tfp_nested_rhat._sampling.warmup.pilots import Arrival, Forgetting, climbing, regroup_by_mode, regroup_climbers
 from tfp_nested_rhat._sampling.warmup.reparameterizing import look_for_scales
 from tfp_nested_rhat._sampling.warmup.stage import Stage
@@ -22,13 +23,18 @@ def stages(setup: Setup, run: Run) -> list[Stage]:
 
     of_pilots = [
         Stage(INITIALIZATION, climb, per_chain, Arrival(), before=look_for_scales, after=regroup_climbers),
-        Stage(ADAPTATION, pilots, shared, Forgetting(), before=look_for_scales, after=regroup_by_mode),
+        Stage(ADAPTATION, pilots, shared, Forgetting(), before=_look_again, after=regroup_by_mode),
         Stage(EXPLORATION, pilots, [], Steps(0), after=explore),
         Stage(BRANCHING, pilots, [], until_branching(run), after=branch_when_over),
     ]
+    burn_in, frozen = (FixedLength(9, share), FixedLength(10)) if fixed else (BurnIn(), Frozen(run.num_frozen_steps))
     of_all_chains = [
-        Stage(BURN_IN, whole, stricter, FixedLength(9, share) if fixed else BurnIn()),
-        Stage(FROZEN, whole, [], FixedLength(10) if fixed else Steps(run.num_frozen_steps)),
+        Stage(BURN_IN, whole, stricter, burn_in, before=profiling.if_held_up),
+        Stage(FROZEN, whole, [], frozen, after=None if fixed else note_positions),
     ]
     # A user's kernel keeps a state that cannot be copied from chain to chain.
     return of_all_chains if setup.user_kernel else of_pilots + of_all_chains
+
+
+def _look_again(setup: Setup, run: Run) -> Run:
+    return profiling.if_held_up(setup, look_for_scales(setup, run))

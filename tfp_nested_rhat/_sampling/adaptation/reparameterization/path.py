@@ -4,12 +4,12 @@ At each knot a Gaussian with independent effects is fitted to gradients, as in v
 knots before it point. So nothing is assumed of how a scale sets a width, and the prior need not be normal.
 """
 
-from collections.abc import Generator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tfp_nested_rhat._sampling.adaptation.reparameterization.groups import Group
+from tfp_nested_rhat._sampling.density.batches import Search, together
 from tfp_nested_rhat._sampling.density.density import Evaluate
 
 # The path ends once the marginal log density of the scale has fallen by this much.
@@ -19,9 +19,6 @@ _NUM_PAIRS = 31
 _MAX_KNOTS, _MAX_FITS = 32, 12
 # From one knot to the next: the change in a log width, and the fall in the marginal log density.
 _MAX_CHANGE, _MAX_FALL = 1.5, 3.0
-
-_Asking: TypeAlias = Generator[np.ndarray, tuple[np.ndarray, np.ndarray], Any]
-"""It yields points, and is sent their log densities and gradients."""
 
 
 class Knot(NamedTuple):
@@ -67,7 +64,7 @@ def follow(
     noise = np.vstack([noise, -noise]) / np.sqrt(np.mean(noise**2, axis=0))
     knots = list[Knot]()
 
-    def fit(guess: Knot) -> _Asking:
+    def fit(guess: Knot) -> Search:
         mean, log_width = guess.mean, guess.log_width
         for turn in range(_MAX_FITS):
             points = base + np.vstack([np.zeros([len(noise), len(base)]), nudge, -nudge])
@@ -96,7 +93,7 @@ def follow(
                 )
         return None
 
-    def walk(last: Knot, step: float) -> _Asking:
+    def walk(last: Knot, step: float) -> Search:
         before = last._replace(scale=last.scale - step)
         for _ in range(_MAX_KNOTS):
             ahead = step / (last.scale - before.scale)
@@ -119,27 +116,13 @@ def follow(
             change, error = _apart(last, before), _apart(last, guess)
             step /= np.clip(max(change / _MAX_CHANGE, fall / _MAX_FALL, (4 * error) ** 0.5), 0.5, 2)
 
-    (first,) = _together(density, [fit(Knot(base[scale], 0 * effects.widths, np.log(effects.widths)))])
+    (first,) = together(density, [fit(Knot(base[scale], 0 * effects.widths, np.log(effects.widths)))])
     if first is not None:
         knots.append(first)
-        _together(density, [walk(first, -pace), walk(first, pace)])
+        together(density, [walk(first, -pace), walk(first, pace)])
     return sorted(knots, key=lambda knot: knot.scale)
 
 
 def _apart(a: Knot, b: Knot) -> float:
     """In log width. A few effects may leap, as an outlier does when a heavy-tailed prior takes it in."""
     return float(np.quantile(np.abs(a.log_width - b.log_width), 0.9, method="lower" if len(a.mean) > 4 else "higher"))
-
-
-def _together(density: Evaluate, tasks: Sequence[_Asking]) -> list[Any]:
-    """Runs them with their points in shared batches, and gives what each returns."""
-    asked, results = {i: next(task) for i, task in enumerate(tasks)}, [None] * len(tasks)
-    while asked:
-        answers = (np.split(x, len(asked)) for x in density(np.vstack(list(asked.values()))))
-        for i, log_density, gradient in zip(list(asked), *answers, strict=True):
-            try:
-                asked[i] = tasks[i].send((log_density, gradient))
-            except StopIteration as end:
-                results[i] = end.value
-                del asked[i]
-    return results

@@ -1,0 +1,81 @@
+"""Profiles against closed forms."""
+
+import numpy as np
+import pytest
+from sampling.posteriors import among_normals, funnel, normal, plateau, ratio, ratio_cdf
+from scipy import special, stats
+
+from tfp_nested_rhat._sampling.adaptation.profile import following, learning, screening
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.kernels.modes import Mode
+from tfp_nested_rhat._sampling.transforms.metric import Dense, diagonal_metric
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+LEVELS = np.array([1e-4, 0.01, 0.5, 0.99, 1 - 1e-4])
+
+
+def learn(fn, centre, widths):
+    """From chains that have seen only a Gaussian core."""
+    rng, centre, widths = np.random.default_rng(0), np.array(centre, float), np.array(widths, float)
+    position = rng.normal(centre, widths, (128, len(centre)))
+    profiles = learning.learn(rng, fn, State(position, *fn(position)), Mode(diagonal_metric(widths), centre, 1, 1))
+    return {profile.coordinate: profile for profile in profiles}
+
+
+def assert_marginal(profile, cdf):
+    """The knots allow an error of a few tenths in the log density."""
+    assert np.abs(special.logit(cdf(profile.quantiles(LEVELS))) - special.logit(LEVELS)).max() < 0.5
+
+
+@pytest.mark.parametrize("num_others", [0, 300, 1000])
+def test_the_arms_of_a_ratio_among_other_coordinates(num_others):
+    size = 2 + num_others
+    profile = learn(among_normals(ratio, 2), np.r_[0.3, 3.5, np.zeros(num_others)], np.r_[0.3, np.ones(size - 1)])[0]
+    assert_marginal(profile, ratio_cdf)
+    assert not learning.is_served(profile)
+    carried = profile.carry(points := np.random.default_rng(0).normal(size=(5, size)), np.full(5, 50.0))[0]
+    np.testing.assert_allclose(carried[:, 2:], points[:, 2:], atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [2, 10, 200])
+def test_a_funnel_with_more_effects_than_a_coordinate_has_partners(size):
+    assert_marginal(learn(funnel, np.zeros(size), np.r_[(2 / size) ** 0.5, np.ones(size - 1)])[0], stats.norm(0, 3).cdf)
+
+
+def test_a_gaussian_has_no_suspects_however_correlated():
+    rng = np.random.default_rng(0)
+    factor = np.tril(rng.normal(size=(6, 6))) + 3 * np.eye(6)
+    precision, position = np.linalg.inv(factor @ factor.T), rng.normal(size=(128, 6)) @ factor.T
+
+    def gaussian(x):
+        return -np.sum(x @ precision * x, axis=1) / 2, -x @ precision
+
+    metric = Dense(factor @ np.diag(rng.uniform(0.8, 1.25, 6)))
+    assert screening.suspects(gaussian, State(position, *gaussian(position)), metric) == []
+
+
+@pytest.mark.parametrize("depth", [8, 18, 28])
+def test_a_plateau_is_endless_unless_a_prior_ends_it(depth):
+    assert following.is_endless(learn(plateau(depth), [0], [1])[0])
+    assert not following.is_endless(learn(plateau(depth, prior_sd=1e6), [0], [1])[0])
+
+
+def test_the_knots_end_where_rounding_makes_noise_of_the_density():
+    """Its terms cancel but for their rounding, which reaches thousands before the true mass has fallen by 20."""
+
+    def noisy(x):
+        huge = np.exp(np.minimum(x[:, 0], 600)) * (2 + np.sin(x[:, 1]))
+        value, gradient = normal(x[:, 1:])
+        value += np.sqrt(huge) ** 2 - huge - np.hypot(1, x[:, 0]) / 3
+        return value, np.column_stack([-x[:, 0] / np.hypot(1, x[:, 0]) / 3, gradient])
+
+    profile = learn(noisy, [0, 0], [2, 1])[0]
+    assert profile.knots[-1] < 41 and abs(profile.quantiles(0.5)) < 0.5
+
+
+def test_at_a_boundary_the_others_are_left_where_they_are():
+    def walled(x):
+        value = np.where(np.abs(x[:, 1]) < 1, -np.log1p(x[:, 0] ** 2), -np.inf)
+        return value, np.column_stack([-2 * x[:, 0] / (1 + x[:, 0] ** 2), 0 * value])
+
+    assert_marginal(learn(walled, [0, 0], [1, 0.3])[0], stats.cauchy.cdf)

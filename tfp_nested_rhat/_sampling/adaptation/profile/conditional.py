@@ -1,0 +1,182 @@
+"""Fitting a Gaussian to the other coordinates, at given values of the one that is followed.
+
+It is variational inference by Newton's method, on pairs of points a standard deviation out. Those are not misled by
+rounding, or by a mode at the bottom of a funnel, as the Hessian at the mode would be. The bound on the evidence is the
+estimate of the marginal density.
+
+Only the partners get a dense factor. The rest follow the partners linearly, and are rescaled until their gradients are
+what they were at the first knot. So those that have nothing to do with the coordinate stay as they are, whatever their
+shape, and the cost does not grow with their number.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tfp_nested_rhat._sampling.density.batches import Search
+from tfp_nested_rhat._sampling.kernels.profile import unstandardize
+from tfp_nested_rhat._sampling.transforms.metric import Metric
+
+# The rest are probed around a chain, which is a standard deviation out already.
+_PAIRS_FOR_THE_REST, _REST_SPREAD = 4, 0.5
+_MAX_STEPS = 8
+# A fit is done when a step promises less than the first. If none does, one that promises less than the second will do.
+_TOLERANCE, _ROUGH = 0.25, 5.0
+# The least and the most curvature that one step believes, in units of the widths before it.
+_CURVATURES = np.exp(-3), np.exp(6)
+# Across a pair, the log density and its gradient disagree by this much only if they are lost to rounding.
+_NOISE = 10.0
+
+
+class Knots(NamedTuple):
+    values: np.ndarray
+    table: np.ndarray
+    log_densities: np.ndarray
+    """It is -inf where no Gaussian could be fitted, and NaN where the model's rounding is too coarse to tell."""
+    num_steps: np.ndarray
+    """That each fit took."""
+
+    def take(self, index: np.ndarray) -> "Knots":
+        return Knots(*(x[index] for x in self))
+
+
+class Conditional:
+    """Of the coordinates `order[1:]`, given `order[0]`. Any others stay where the chain at `anchor` is."""
+
+    def __init__(
+        self, order: np.ndarray, num_partners: int, anchor: np.ndarray, metric: Metric, random: np.random.Generator
+    ) -> None:
+        self.order, self._anchor, self._metric, r = order, anchor.astype(float), metric, num_partners
+        self._own, self._rest, self._eps = order[: 1 + r], order[1 + r :], float(np.finfo(anchor.dtype).eps)
+        # Under the metric: the whitened directions that these coordinates span, and their columns of a triangular factor.
+        span, upper = np.linalg.qr(metric.whiten_gradient(1.0 * (self._own[:, None] == np.arange(len(anchor)))).T)
+        self._span = span * np.sign(np.diag(upper))
+        columns = metric.unwhiten(self._span.T)[:, order]
+        self.start, self.width, self._slope = float(anchor[order[0]]), columns[0, 0], columns[0, 1:] / columns[0, 0]
+        self._first = _table(self._anchor[order[1:]], np.zeros(len(self._rest)), columns[1:, 1:])
+
+        count = max(r + _PAIRS_FOR_THE_REST * bool(len(self._rest)), 1)
+        design = np.linalg.qr(random.standard_normal((count, count)))[0] * count**0.5
+        noise = design[:, r:] @ random.choice([-1.0, 1.0], (count - r, len(anchor))) / max(count - r, 1) ** 0.5
+        self._design, self._residuals = design[:, :r], np.hstack([design[:, :r], _REST_SPREAD * self._of_rest(noise)])
+        self._reference: list[np.ndarray] = []
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """`[pairs, k]`: typical standardized values."""
+        return self._residuals
+
+    def first_guess(self, values: np.ndarray) -> np.ndarray:
+        table = np.repeat(self._first[None], len(values), axis=0)
+        table[:, 0] += np.outer(values - self.start, self._slope)
+        return table
+
+    def fit(self, values: np.ndarray, guess: np.ndarray, top: float) -> Search:
+        """Returns `Knots`. The very first value must be the `start`, and `top` is the highest log density so far."""
+        count, active, table, best = len(values), np.arange(len(values)), guess.copy(), guess.copy()
+        found, bounds = (
+            Knots(values, guess.copy(), np.full(count, -np.inf), np.zeros(count, int)),
+            np.full(count, -np.inf),
+        )
+        for turn in range(_MAX_STEPS):
+            points = self._points(values[active], table[active])
+            log_density, gradient = yield points.reshape(-1, points.shape[-1])
+            log_density, gradient = log_density.reshape(points.shape[:-1]), gradient.reshape(points.shape)
+            stepped, gain, owed, is_noisy = self._step(table[active], points, log_density, gradient)
+            bound = log_density.mean(axis=(1, 2)) + table[active, 1].sum(axis=1) + owed
+            is_better = np.isfinite(bound + gain + stepped.sum(axis=(1, 2))) & (bound > bounds[active] - _TOLERANCE)
+            top = max(top, bound[is_better & ~is_noisy].max(initial=-np.inf))
+            is_done = is_better & (gain < _tolerance(np.maximum(top - bound - gain, 0)))
+            # Far from a Gaussian the steps may never settle. A bound that promises little more is still a bound.
+            is_kept = is_done | is_better & (gain < _ROUGH)
+            found.table[active[is_kept]] = np.where(is_done[:, None, None], stepped, table[active])[is_kept]
+            found.log_densities[active[is_kept]] = (bound + is_done * gain)[is_kept]
+            found.log_densities[active[is_noisy]], found.num_steps[active] = np.nan, turn + 1
+
+            better, worse = active[is_better], active[~is_better]
+            best[better], bounds[better], table[better] = table[better], bound[is_better], stepped[is_better]
+            table[worse] = (2 * best[worse] + table[worse]) / 3
+            # A first guess that is not finite may be too wide. If a narrower one is not either, it is out of reach.
+            table[worse[np.isneginf(bounds[worse])], 1] -= 2
+            if not len(active := active[~(is_done | is_noisy | np.isneginf(bounds[active]) & (turn > 0))]):
+                break
+        return found
+
+    def _points(self, values: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """`[knots, 2, pairs, D]`. The two of a pair differ a little in the coordinate too, and so in their rounding."""
+        points = np.tile(self._anchor, (len(values), 2, len(self._residuals), 1))
+        points[..., self.order[1:]] = unstandardize(table[:, None, None], np.array([self._residuals, -self._residuals]))
+        points[..., self.order[0]] = values[:, None, None] * (1 + 16 * self._eps * np.array([[1], [-1]]))
+        return points
+
+    def _step(
+        self, table: np.ndarray, points: np.ndarray, log_density: np.ndarray, gradient: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """The next table; the rise of the bound that it promises, and what the rest add to that by going back to their
+        old gradients and not to 0; and which knots are lost to rounding."""
+        if len(self.order) == 1:
+            return table, *np.zeros([2, len(table)]), np.abs(np.diff(log_density, axis=1)).max(axis=(1, 2)) > _NOISE
+        r, (up, down) = self._design.shape[1], np.moveaxis(gradient[..., self.order[1:]], 1, 0)
+        rises = np.sum((points[:, :1] - points[:, 1:]) * gradient, axis=-1)
+        # The true rise across a pair is near one that the gradient at either end suggests, or between them.
+        mismatch = np.abs(log_density[:, 0] - log_density[:, 1] - rises.mean(axis=1)) - np.abs(rises).sum(axis=1)
+        # The mean gradient, its change along each partner's column, and the size of what is left.
+        odd, scales = (up - down) / 2, np.exp(table[:, 1, r:])
+        changes = self._design.T @ odd / len(self._design)
+        pulls = np.concatenate([(up + down).mean(axis=1, keepdims=True) / 2, changes], axis=1)
+        odd = (odd - self._design @ changes)[..., r:] * scales[:, None]
+        left, stretch = np.linalg.norm(odd, axis=1), np.mean(odd * self._residuals[:, r:], axis=1)
+        self._reference = self._reference or [pulls[0, :, r:] * scales[0], left[0]]
+
+        curvatures = np.clip(np.nan_to_num(left / self._reference[1], nan=1), *_CURVATURES)
+        scales = scales / np.sqrt(curvatures)
+        excess = pulls[..., r:] * scales[:, None] - self._reference[0]
+        shifts = self._rest_covariance(excess)
+        owed = np.sum(shifts * self._reference[0], axis=(1, 2))
+        owed += np.sum((1 - curvatures) * (1 + stretch / curvatures), axis=1) / 2
+        # With the rest at their best, the partners have these gradients and this precision.
+        columns, eased = _columns(table), excess @ shifts.swapaxes(1, 2)
+        own = np.nan_to_num(pulls @ columns.swapaxes(1, 2) + eased[..., 1:], posinf=0, neginf=0).clip(-1e100, 1e100)
+        precision = -(own[:, 1:] + own[:, 1:].swapaxes(1, 2)) / 2
+        # Off a ridge the density is not concave, and only each partner's own curvature can be believed.
+        is_concave = np.all(np.linalg.eigvalsh(precision) > 0, axis=1)[:, None, None]
+        sizes, axes = np.linalg.eigh(np.where(is_concave, precision, precision * np.eye(r)))
+        along = (own[:, :1] @ axes)[:, 0]
+        step = along / np.maximum(np.abs(sizes), 0.25)
+        shifts = np.pad(shifts * scales[:, None], [(0, 0), (0, 0), (r, 0)])
+        ratios = np.hstack([np.maximum(np.abs(sizes), 1e-8), curvatures])
+        gain = np.sum(along**2 / ratios[:, :r], axis=1) + np.sum(ratios - 1 - np.log(ratios), axis=1)
+        gain = (gain + np.trace(eased, axis1=1, axis2=2)) / 2
+        columns, sizes = columns + shifts[:, 1:], np.clip(sizes, *_CURVATURES)
+        mean = table[:, 0] + shifts[:, 0] + (step[:, None] @ axes.swapaxes(1, 2) @ columns)[:, 0]
+        columns = np.linalg.cholesky(axes / sizes[:, None] @ axes.swapaxes(1, 2)).swapaxes(1, 2) @ columns
+
+        is_noisy = mismatch.max(axis=1) > _NOISE
+        return _table(mean, np.log(scales), columns), gain, owed, is_noisy
+
+    def _of_rest(self, z: np.ndarray) -> np.ndarray:
+        """From whitened moves, without their part in the coordinate and its partners."""
+        return self._metric.unwhiten(z - z @ self._span @ self._span.T)[..., self._rest]
+
+    def _rest_covariance(self, gradient: np.ndarray) -> np.ndarray:
+        """Times the `gradient`. It is the metric's, given the coordinate and its partners."""
+        whole = np.zeros([*gradient.shape[:-1], len(self._anchor)])
+        whole[..., self._rest] = gradient
+        return self._of_rest(self._metric.whiten_gradient(whole))
+
+
+def _tolerance(depth: np.ndarray) -> np.ndarray:
+    """A knot far under the highest may be rough. But where a scale soaks up a poor fit, steps promise far too little."""
+    return _TOLERANCE + np.minimum(depth / 10, 2) + depth / 100
+
+
+def _table(mean: np.ndarray, log_scales: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """From the partners' `[..., r, k]` columns of a triangular factor, and the scales of the rest."""
+    widths = np.diagonal(columns, axis1=-2, axis2=-1)
+    first = np.stack([mean, np.concatenate([np.log(widths), log_scales], axis=-1)], axis=-2)
+    return np.concatenate([first, np.triu(columns / widths[..., None], 1)], axis=-2)
+
+
+def _columns(table: np.ndarray) -> np.ndarray:
+    loadings = table[:, 2:]
+    return (loadings + np.eye(*loadings.shape[1:])) * np.exp(table[:, 1, : loadings.shape[1], None])

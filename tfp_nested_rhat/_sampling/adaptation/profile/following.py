@@ -1,0 +1,197 @@
+"""Following a coordinate through its whole range: outward until no mass is left, and between knots where it bends."""
+
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special
+
+from tfp_nested_rhat._sampling.adaptation.profile.conditional import Conditional, Knots
+from tfp_nested_rhat._sampling.density.batches import Search
+from tfp_nested_rhat._sampling.kernels.profile import Profile, standardize, unstandardize, weights
+
+# It ends where the log of the mass has fallen by this much. A plateau or a valley that is any lower is not seen.
+_DEPTH = 32.0
+# The first knots, in the metric's standard deviations. A Gaussian needs no others.
+_LADDER = np.array([0, -2.25, 2.25, -4.5, 4.5, -9, 9])
+# As many of those from the start, a float32 has long since lost the posterior's core.
+_REACH = 1e12
+_MAX_KNOTS, _MAX_ROUNDS, _MAX_FAILURES = 128, 36, 4
+# The errors that interpolation may have where the mass is: in the log density, and in standard deviations.
+_DENSITY_ERROR, _TABLE_ERROR = 0.15, 0.3
+_ALIKE = 2.0
+# An interval whose mass is this many e-folds under the whole holds no draw, so its table may be rough.
+_NO_DRAW = 9.0
+# Leapfrog is unstable where the posterior is this many times narrower than its metric, and slow where it is wider.
+_MAX_RATIO = 2.0
+# In the metric's standard deviations. A Gaussian has no draw so far out.
+_FAR = 4.0
+# Twice the slope that it has there.
+_STEEP = 2 * _FAR
+
+
+_Wanted: TypeAlias = Iterator[tuple[float, np.ndarray]]
+"""Values for new knots, each with a guess at its row of the table."""
+
+
+def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
+    """Returns a `Profile`, or None if no Gaussian could be fitted near the start.
+
+    HMC is tuned for chains that have been `seen` at these values, and takes the coordinate to have this `width`.
+    """
+    values = conditional.start + conditional.width * _LADDER
+    tried = yield from conditional.fit(values, conditional.first_guess(values), -np.inf)
+    for _ in range(_MAX_ROUNDS):
+        if not len((knots := _usable(tried, conditional.start)).values):
+            return None
+        wanted = [*_between(tried, knots, conditional)][: max(_MAX_KNOTS - len(tried.values), 0)]
+        if not (wanted := [x for x in [*wanted, *_outward(tried, knots, conditional)] if x[0] not in tried.values]):
+            break
+        values, guess = map(np.array, zip(*wanted, strict=True))
+        new = yield from conditional.fit(values, guess, knots.log_densities.max())
+        tried = Knots(*map(np.concatenate, zip(tried, new, strict=True)))
+    if len((knots := _usable(tried, conditional.start)).values) < 3:
+        return None
+    # The median may be the one place that is unlike the rest.
+    options = [_misfits(knots, conditional.residuals, home, width) for home in np.quantile(seen, [0.5, 0.3, 0.7])]
+    unserved = [np.mean(np.interp(seen, knots.values, misfits) > 1) for misfits in options]
+    return Profile(conditional.order, *knots[:3], options[np.argmin(np.floor(4 * np.array(unserved)))])
+
+
+def is_endless(profile: Profile) -> bool:
+    """Whether the mass has not begun to fall where the knots end for their distance alone."""
+    knots, log_densities = profile.knots, profile.log_densities
+    distances = np.abs(knots - knots[profile.misfits.argmin()])
+    log_masses, is_last = log_densities + np.log(distances), distances > _REACH / 8 * np.diff(knots).min()
+    return bool(np.any((is_last & (log_masses > log_masses.max() - _NO_DRAW))[[0, -1]]))
+
+
+def _usable(tried: Knots, start: float) -> Knots:
+    """In order. Past a place that is lost to rounding, nothing can be believed."""
+    noisy = tried.values[np.isnan(tried.log_densities)]
+    low, high = noisy[noisy < start].max(initial=-np.inf), noisy[noisy > start].min(initial=np.inf)
+    knots = tried.take(np.isfinite(tried.log_densities) & (tried.values > low) & (tried.values < high))
+    return knots.take(np.argsort(knots.values))
+
+
+def _log_masses(knots: Knots, width: float) -> tuple[np.ndarray, float]:
+    """Of each interval at most, and roughly of the whole."""
+    log_lengths, ends = np.log(np.diff(knots.values)), np.array([knots.log_densities[1:], knots.log_densities[:-1]])
+    whole = special.logsumexp(ends.mean(axis=0) + log_lengths) if len(log_lengths) else -np.inf
+    return ends.max(axis=0) + log_lengths, max(whole, knots.log_densities.max() + min([np.log(width), *log_lengths]))
+
+
+def _failures(tried: Knots, ends: np.ndarray, low: float, high: float) -> tuple[np.ndarray, int]:
+    """The values in a range that failed since its `ends` were known, and how many ever did.
+
+    An earlier one may only have had a poor guess.
+    """
+    has_failed = ~np.isfinite(tried.log_densities) & (tried.values > low) & (tried.values < high)
+    since = np.flatnonzero(np.isin(tried.values, ends)).max()
+    return tried.values[since:][has_failed[since:]], int(has_failed.sum())
+
+
+def _outward(tried: Knots, knots: Knots, conditional: Conditional) -> _Wanted:
+    start, width = conditional.start, conditional.width
+    for side in -1, 1:
+        values, _, log_densities, num_steps = last = knots.take(np.arange(len(knots.values))[::side][-3:])
+        distance = abs(values[-1] - start) + width
+        depth = max(_log_masses(knots, width)[1] - log_densities[-1] - np.log(distance), 0)
+        failed, count = _failures(tried, values[-1:], *sorted([values[-1], side * np.inf]))
+        if depth > _DEPTH or distance > _REACH * width or count >= _MAX_FAILURES + 2 * (depth < _NO_DRAW):
+            continue
+        stride, fall = (abs(values[-1] - values[-2]), -np.diff(log_densities)[-1]) if len(values) > 1 else (width, 0)
+        # The less mass there is, the less a long stride can miss. It need not go much further than to the end.
+        growth = min(
+            (3 + depth / 4) ** (1 / max(num_steps[-1] - 1, 1)), 0.25 + 1.5 * (_DEPTH - depth) / max(fall, 1e-3)
+        )
+        yield _onward(last, values[-1] + side * min([stride * growth, *np.abs(failed - values[-1]) / 3]))
+
+
+def _between(tried: Knots, knots: Knots, conditional: Conditional) -> _Wanted:
+    """The middle of each rough interval. If that fails, the two sides are followed toward it."""
+    values, rough = knots.values, _rough(knots, conditional)
+    middles = (values[rough] + values[rough + 1]) / 2
+    guesses = np.tensordot(weights(values, middles), knots.table, 1) if len(rough) else ()
+    for i, middle, guess in zip(rough, middles, guesses, strict=True):
+        failed, count = _failures(tried, values[i : i + 2], *values[i : i + 2])
+        if not len(failed) and count < _MAX_FAILURES:
+            yield middle, guess
+        elif count < _MAX_FAILURES:
+            yield _onward(knots.take(np.arange(i + 1)[-3:]), (2 * values[i] + failed.min()) / 3)
+            yield _onward(knots.take(np.arange(len(values) - 1, i, -1)[-3:]), (2 * values[i + 1] + failed.max()) / 3)
+
+
+def _onward(last: Knots, value: float) -> tuple[float, np.ndarray]:
+    """Each entry goes on along the hyperbola through the `last` three knots, which a ratio follows exactly."""
+    if len(last.values) == 1:
+        return value, last.table[0]
+    lengths, ahead = np.diff(last.values), value - last.values[-1]
+    slopes = np.diff(last.table, axis=0) / lengths[:, None, None]
+    growth = np.nan_to_num(slopes[-1] / slopes[0]).clip(0)
+    flattening = (ahead * (1 - growth) + lengths[0] + lengths[-1]) / (lengths[0] + growth * lengths[-1])
+    return value, last.table[-1] + ahead * slopes[-1] / np.fmax(flattening, 0.4)
+
+
+def _rough(knots: Knots, conditional: Conditional) -> np.ndarray:
+    """The intervals that a cubic cannot be trusted with, those with the most mass first."""
+    (values, table, log_densities, _), width = knots, conditional.width
+    lengths = np.diff(values)
+    if len(values) < 4:
+        return np.arange(len(lengths))
+    log_masses, whole = _log_masses(knots, width)
+    depths = np.maximum(whole - log_masses, 0)
+    stencils, z = _error_weights(values), conditional.residuals[:2, None]
+    # A step between two levels may hide a peak, however low they are. A cliff beside an interval says nothing of it.
+    is_own = np.eye(len(lengths), len(values), dtype=bool) | np.eye(len(lengths), len(values), 1, dtype=bool)
+    has_cliff = np.any((stencils != 0) & ~is_own & (log_densities < log_densities.max() - 2 * _DEPTH), axis=2)
+    errors = np.max(np.abs(stencils @ log_densities) * ~has_cliff, axis=0)
+    is_rough = errors > _DENSITY_ERROR + (depths + np.abs(np.diff(log_densities)).clip(max=2 * _DEPTH)) / 50
+    is_rough |= has_cliff.all(axis=0) & (depths < _NO_DRAW)
+    is_rough &= (depths < _NO_DRAW) | (depths < 2 * _DEPTH / 3) & (lengths > width / 2)
+    errors = np.fmin.reduce([_felt(table, np.tensordot(x, table, 1), z) for x in stencils])
+    is_rough |= ~(errors < _TABLE_ERROR * (1 + depths / 4)) & (depths < _NO_DRAW)
+    # Where the ends are alike, what seems rough is the error of the fits.
+    is_rough &= ~(_felt(table, np.diff(table, axis=0), z) + np.abs(np.diff(log_densities)) + lengths / width < _ALIKE)
+    return np.flatnonzero(is_rough)[np.argsort(depths[is_rough])]
+
+
+def _felt(table: np.ndarray, changes: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """How far a change to the table in each interval moves some residuals `z`, at the narrower end."""
+    shifts = [standardize(x, unstandardize(x + changes, z)) - z for x in (table[1:], table[:-1])]
+    return np.linalg.norm(shifts, axis=-1).mean(axis=1).max(axis=0)
+
+
+def _error_weights(values: np.ndarray) -> np.ndarray:
+    """`[3, intervals, knots]`: the cubic term at the middle of each interval, from each four knots that include it.
+
+    A cliff beside an interval spoils only some of the three, and one within it spoils all.
+    """
+    count = len(values)
+    intervals, found = np.arange(count - 1), np.zeros([3, count - 1, count])
+    for shift, errors in enumerate(found):
+        index = np.clip(intervals - shift, 0, count - 4)[:, None] + np.arange(4)
+        x = (values[index] - (values[1:] + values[:-1])[:, None] / 2) / np.diff(values)[:, None]
+        divided = 1 / np.prod(x[:, :, None] - x[:, None] + np.eye(4), axis=2)
+        errors[intervals[:, None], index] = divided * np.prod(np.sort(np.abs(x))[:, :3], axis=1, keepdims=True)
+    return found
+
+
+def _misfits(knots: Knots, residuals: np.ndarray, centre: float, width: float) -> np.ndarray:
+    """The worst of the distance from the `centre`, the change in any width, the bend of the ridge, and the steepness."""
+    (values, table, log_densities, _), r = knots, knots.table.shape[1] - 2
+    home = np.abs(values - centre).argmin()
+    slopes = np.gradient(table[:, 0], values, axis=0) * width
+    units = np.eye(r, table.shape[2])[:, None]
+    moves = np.concatenate([unstandardize(table[home], units) - table[home, 0] + 0 * slopes, [slopes - slopes[home]]])
+    # The rest are rescaled in the model's own units.
+    sizes = np.r_[np.ones(r), np.sqrt(np.mean(residuals[:, r:] ** 2, axis=0))]
+    seen = np.nan_to_num(standardize(table, table[:, 0] + moves) / sizes, posinf=1e100, neginf=-1e100)
+    ratios = np.hstack([np.linalg.svd(seen[:r, :, :r].swapaxes(0, 1))[1], np.exp(table[:, 1] - table[home, 1])[:, r:]])
+    bend = np.log1p(np.sum(seen[r, :, :r] ** 2, axis=1)) / 2
+    worst = np.maximum(np.abs(np.log(ratios)).max(axis=1, initial=0), bend) / np.log(_MAX_RATIO)
+    # The errors of the fits are no slopes.
+    steepness = np.maximum(np.abs(np.diff(log_densities)) - 1, 0) / np.diff(values) * width / _STEEP
+    steepness = np.pad(steepness, 1, mode="edge")
+    beyond = np.max([np.abs(values - centre) / width / _FAR, np.minimum(steepness[:-1], steepness[1:])], axis=0)
+    return np.maximum(worst, np.minimum(beyond, 1 + np.log2(np.maximum(beyond, 1)))).clip(max=100)

@@ -1,0 +1,100 @@
+"""The profiles of a mode, and which of them HMC needs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tfp_nested_rhat._sampling.adaptation.profile import following, screening
+from tfp_nested_rhat._sampling.adaptation.profile.conditional import Conditional
+from tfp_nested_rhat._sampling.adaptation.profile.screening import Suspect
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.density.batches import Search, together
+from tfp_nested_rhat._sampling.density.density import Density, Evaluate
+from tfp_nested_rhat._sampling.kernels import metropolis
+from tfp_nested_rhat._sampling.kernels.modes import Mode
+from tfp_nested_rhat._sampling.kernels.profile import Profile
+from tfp_nested_rhat._sampling.robust import MOST_CHAINS, median
+from tfp_nested_rhat._sampling.transforms.metric import Metric
+
+_MAX_FOLLOWED = 8
+# Two of the default draws.
+_NOTICEABLE = 1e-3
+# If HMC serves less of the mass, it was tuned in the wrong place.
+_LEAST_SERVED = 0.05
+# A move that is accepted less often does not bring chains back from where HMC cannot.
+_MIN_ACCEPTANCE = 0.15
+
+
+def learn(
+    random: np.random.Generator, density: Evaluate, chains: State, mode: Mode, visited: State | None = None
+) -> list[Profile]:
+    """Of the coordinates that are least like a Gaussian's, seen from some `chains` of the `mode`.
+
+    One more is followed out of a narrow place that those leave unexplained, if any chain is there or has `visited` it.
+    """
+    if not (chains := _finite(chains)).num_chains:
+        return []
+    suspects = screening.suspects(density, chains, mode.metric)[:_MAX_FOLLOWED]
+    searches = [
+        _follow(random, x, _anchor(chains, x.coordinate, mode.metric), mode.metric, chains, mode) for x in suspects
+    ]
+    profiles = [x for x in together(density, searches) if x]
+
+    places = _finite(State(*map(np.concatenate, zip(chains, visited, strict=True)))) if visited else chains
+    for profile in profiles:
+        places = places.take(~profile.serves(places.position))
+    if crevice := screening.in_a_crevice(density, places, chains, mode.metric):
+        suspect, place, metric = crevice
+        profiles += filter(None, together(density, [_follow(random, suspect, place.position[0], metric, chains, mode)]))
+    return profiles
+
+
+def mass_beyond_hmc(profile: Profile) -> float:
+    edges, masses = profile.cells()
+    return float(masses @ (profile.misfit((edges[1:] + edges[:-1]) / 2) > 1))
+
+
+def is_served(profile: Profile) -> bool:
+    return mass_beyond_hmc(profile) < _NOTICEABLE
+
+
+def is_elsewhere(profile: Profile) -> bool:
+    return mass_beyond_hmc(profile) > 1 - _LEAST_SERVED
+
+
+def needed(
+    random: np.random.Generator, density: Density, chains: State, profiles: Sequence[Profile]
+) -> tuple[Profile, ...]:
+    """Those that have mass beyond HMC, and whose move works for copies of some `chains`."""
+    if not (profiles := [x for x in profiles if not (is_served(x) or following.is_endless(x))]):
+        return ()
+    index = np.arange(0, chains.num_chains, 1 + 4 * chains.num_chains // (MOST_CHAINS + 1))
+    points, log_correction = map(np.concatenate, zip(*(x.propose(chains.position[index], random) for x in profiles)))
+    info = metropolis.accept(random, chains.take(np.tile(index, len(profiles))), density.at(points), log_correction)[1]
+    rates = info.acceptance_rate.reshape(len(profiles), -1).mean(axis=1)
+    return tuple(x for x, rate in zip(profiles, rates, strict=True) if rate > _MIN_ACCEPTANCE)
+
+
+def _finite(chains: State) -> State:
+    return chains.take(np.isfinite(chains.log_density) & np.isfinite(chains.gradient).all(axis=1))
+
+
+def _anchor(chains: State, coordinate: int, metric: Metric) -> np.ndarray:
+    """A chain near the median of the `coordinate`, and in no arm of another."""
+    count = chains.num_chains
+    middle = chains.take(np.argsort(chains.position[:, coordinate])[3 * count // 8 : 5 * count // 8 + 1])
+    sizes = metric.whiten(middle.position - median(middle.position)), metric.whiten_gradient(middle.gradient)
+    return middle.position[np.argmin(np.sum(np.hstack(sizes) ** 2, axis=1))]
+
+
+def _follow(
+    random: np.random.Generator, suspect: Suspect, anchor: np.ndarray, metric: Metric, chains: State, mode: Mode
+) -> Search:
+    """If no Gaussian fits the others, as at a boundary of the support, they are left where they are."""
+    coordinate, partners = suspect
+    seen, width = chains.position[:, coordinate], mode.metric.widths()[coordinate]
+    order = np.r_[coordinate, partners, np.setdiff1d(np.arange(len(anchor)), [coordinate, *partners])]
+    for carried, count in (order, len(partners)), (order[:1], 0):
+        if profile := (yield from following.follow(Conditional(carried, count, anchor, metric, random), seen, width)):
+            return profile
+    return None

@@ -1,0 +1,103 @@
+"""The profile of a coordinate: its marginal density, and a Gaussian for the others at each of its values.
+
+The profile move redraws the coordinate from that marginal, and keeps the standardized residuals of the others, as in
+the one-block update of Knorr-Held and Rue (2002). So it reaches a tail that is narrow, wide or curved in one step.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate, special
+
+_CELLS_PER_INTERVAL = 8
+# The marginal is only an estimate, and a chain cannot leave a cell that is proposed too seldom. So these shares of the
+# proposals are spread evenly: over the cells that have this much mass, and over all.
+_EVEN_SHARES, _LEAST_MASS = (0.18, 0.02), 1e-7
+# In standard deviations. Partners with heavy tails may be as far out.
+_FAR = 8
+# The numbers that are interpolated at once.
+_CHUNK = 2**20
+
+
+class Profile(NamedTuple):
+    order: np.ndarray
+    """The coordinate, and then the k that it carries along. The first r of those are its partners."""
+    knots: np.ndarray
+    """`[G]` values of the coordinate."""
+    table: np.ndarray
+    """`[G, 2 + r, k]`: the means, the log widths, and each partner's column of a unit lower triangular factor."""
+    log_densities: np.ndarray
+    """`[G]`, of the marginal, up to a constant."""
+    misfits: np.ndarray
+    """`[G]`: how far the posterior there is from the shape that HMC was tuned for. HMC serves up to 1."""
+
+    @property
+    def coordinate(self) -> int:
+        return int(self.order[0])
+
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The edges of a fine grid, and the share of the marginal in each of its cells."""
+        count = len(self.knots)
+        edges = np.interp(
+            np.arange(_CELLS_PER_INTERVAL * (count - 1) + 1) / _CELLS_PER_INTERVAL, range(count), self.knots
+        )
+        log_densities = interpolate.PchipInterpolator(self.knots, self.log_densities)((edges[1:] + edges[:-1]) / 2)
+        return edges, special.softmax(log_densities + np.log(np.diff(edges)))
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        edges, masses = self.cells()
+        return np.interp(levels, np.r_[0, np.cumsum(masses)], edges)
+
+    def misfit(self, values: np.ndarray) -> np.ndarray:
+        return np.interp(values, self.knots, self.misfits)
+
+    def serves(self, position: np.ndarray) -> np.ndarray:
+        """Which chains are beyond HMC, and where the profile expects them to be."""
+        values, partners = position[:, self.coordinate], self.order[1 : self.table.shape[1] - 1]
+        table = np.tensordot(weights(self.knots, values), self.table[..., : len(partners)], 1)
+        is_near = np.all(np.abs(standardize(table, position[:, partners])) < _FAR, axis=1)
+        return is_near & (values > self.knots[0]) & (values < self.knots[-1]) & (self.misfit(values) > 1)
+
+    def propose(self, position: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """New positions, and their Hastings corrections. A chain beyond the knots stays where it is."""
+        edges, masses = self.cells()
+        kinds = np.array([masses, masses > _LEAST_MASS, masses >= 0])
+        probabilities = [1 - sum(_EVEN_SHARES), *_EVEN_SHARES] @ (kinds / kinds.sum(axis=1, keepdims=True))
+        cell = random.choice(len(masses), len(position), p=probabilities)
+        log_proposal = np.r_[-np.inf, np.log(probabilities / np.diff(edges)), -np.inf]
+        points, log_jacobian = self.carry(position, random.uniform(edges[cell], edges[cell + 1]))
+        back = log_proposal[np.searchsorted(edges, position[:, self.coordinate])]
+        return np.where(np.isfinite(back)[:, None], points, position), log_jacobian + back - log_proposal[cell + 1]
+
+    def carry(self, position: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The matching points at other `values` of the coordinate, and the log of that map's Jacobian."""
+        points, log_jacobian, others = position.astype(float), np.zeros(len(position)), self.order[1:]
+        before, after = (weights(self.knots, x) for x in (points[:, self.coordinate], values))
+        count = min(math.ceil(len(points) * self.table[0].size / _CHUNK), len(points))
+        for rows in np.array_split(np.arange(len(points)), count) if count else ():
+            old, new = (np.tensordot(x[rows], self.table, 1) for x in (before, after))
+            points[np.ix_(rows, others)] = unstandardize(new, standardize(old, points[np.ix_(rows, others)]))
+            log_jacobian[rows] = np.sum(new[:, 1] - old[:, 1], axis=1)
+        points[:, self.coordinate] = values
+        return points, log_jacobian
+
+
+def weights(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`[values, knots]`, of a cubic that needs only the nearest four, so that a jump spoils no interval far from it."""
+    units = np.eye(len(knots))
+    spline = interpolate.CubicHermiteSpline(knots, units, np.gradient(units, knots, axis=0))
+    return spline(np.clip(values, knots[0], knots[-1]))
+
+
+def standardize(table: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """`[..., k]` values under `[..., 2 + r, k]` rows of a table."""
+    x = x - table[..., 0, :]
+    for partner in range(table.shape[-2] - 2):
+        x = x - x[..., partner, None] * table[..., 2 + partner, :]
+    return x / np.exp(table[..., 1, :])
+
+
+def unstandardize(table: np.ndarray, z: np.ndarray) -> np.ndarray:
+    own = z * np.exp(table[..., 1, :])
+    return table[..., 0, :] + own + np.einsum("...r,...rk->...k", own[..., : table.shape[-2] - 2], table[..., 2:, :])

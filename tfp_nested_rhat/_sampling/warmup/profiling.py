@@ -1,0 +1,61 @@
+"""When profiles are learned: once for each mode that the pilots find, and again whenever the chains are held up."""
+
+import numpy as np
+
+from tfp_nested_rhat._sampling.adaptation.profile import following, learning
+from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS, Tuning
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
+from tfp_nested_rhat._sampling.kernels.modes import likeliest, members
+from tfp_nested_rhat._sampling.kernels.profile import Profile
+from tfp_nested_rhat._sampling.mechanisms import Mechanism
+from tfp_nested_rhat._sampling.run.setup import Setup
+from tfp_nested_rhat._sampling.run.state import Run
+from tfp_nested_rhat._sampling.streams import Stream
+
+# Any sooner, a move could carry off the pilots of a mode before it was known.
+_PATIENCE = 12
+
+
+def if_held_up(setup: Setup, run: Run) -> Run:
+    """The waits grow with the run, so that they cost little."""
+    ensemble, since = run.ensemble, max(run.progress.began_at, run.followed_at)
+    is_due = ensemble.num_steps - since >= max(_PATIENCE, 2 * (since - run.progress.began_at))
+    if not is_due or not setup.uses(Mechanism.PROFILE_MOVES) or run.findings.unsettled:
+        return run
+    tuning = list(ensemble.tuning)
+    for i, own in members(ensemble.modes, likeliest(ensemble.modes, ensemble.state.position)):
+        if len(own) >= MIN_CHAINS:
+            run, tuning[i] = followed(setup, run, tuning[i], ensemble.state.take(own), i)
+    return run._replace(ensemble=ensemble._replace(tuning=tuple(tuning)))
+
+
+def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) -> tuple[Run, Tuning]:
+    random = run.random(Stream.PROFILES, index)
+    profiles = learning.learn(random, setup.density.in_float64, chains, tuning.mode, setup.visited(run))
+    endless = (setup.target.names[x.coordinate] for x in profiles if following.is_endless(x))
+    run = run._replace(followed_at=run.ensemble.num_steps).noting(
+        is_served=run.findings.is_served and all(map(learning.is_served, profiles)),
+        endless=tuple(dict.fromkeys([*run.findings.endless, *endless])),
+    )
+    needed = learning.needed(random, setup.density, chains, profiles)
+    # Tails that these do not cover are soon found again.
+    return run, tuning.setting(profiles=needed, tails=None if needed else tuning.mode.tails)
+
+
+def send_pilots(setup: Setup, search: ModeSearch, index: int) -> ModeSearch:
+    """Half of those of a mode go to the median of a profile whose mass is at no known mode."""
+    profiles, own = search.modes[index].profiles, np.flatnonzero(search.mode_of == index)[1::2]
+    elsewhere = [x for x in profiles if learning.is_elsewhere(x) and not _is_known(x, search)]
+    if not (elsewhere and own.size):
+        return search
+    profile = max(elsewhere, key=learning.mass_beyond_hmc)
+    values = profile.quantiles(np.linspace(0.3, 0.7, len(own)))
+    places = setup.density.at(profile.carry(search.pilots.position[own], values)[0])
+    is_inside = np.isfinite(places.log_density)
+    return search.sending(np.isin(np.arange(len(search.mode_of)), own[is_inside]), places.take(is_inside))
+
+
+def _is_known(profile: Profile, search: ModeSearch) -> bool:
+    low, high = profile.quantiles(np.array([0.05, 0.95]))
+    return any(low < np.median(x.state.position[:, profile.coordinate]) < high for x in search.found)
