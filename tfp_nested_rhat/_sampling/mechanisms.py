@@ -39,6 +39,7 @@ class Mechanism(enum.Enum):
     PROFILE_MOVES = "Redraws a coordinate from its profile, and carries the others along."
     RAYS = "Redraws a chain's distance from the centre, within a subspace."
     LINES = "Redraws a chain's place along one line."
+    SHUNNING_NOISE = "Takes back a step that ends where the log density is lost to rounding."
     # Adaptations.
     STEP_SIZE = "Tunes the step size that the chains share."
     REJECTION_LIMIT = "Allows fewer sure rejections the longer burn-in takes."

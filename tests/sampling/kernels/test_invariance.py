@@ -18,6 +18,7 @@ from tfp_nested_rhat._sampling.kernels.jumps import Jumps
 from tfp_nested_rhat._sampling.kernels.modes import Mode, Parameters, draw_labels, likeliest
 from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.kernels.rays import Lines, Ray, Tails
+from tfp_nested_rhat._sampling.kernels.rounding import ShunningNoise
 from tfp_nested_rhat._sampling.kernels.tails import AlongTails
 from tfp_nested_rhat._sampling.mechanisms import ALL
 from tfp_nested_rhat._sampling.transforms.metric import Dense, LowRank
@@ -89,6 +90,7 @@ CASES = {
     **{f"ray: {name}": (AlongTails(), only(tails=along(name))) for name in RAYS},
     **{f"profile: {name}": (AlongTails(), only(profiles=(x,))) for name, x in PROFILES.items()},
     "all in turn": (InTurn(WithinModes(), (Jumps(), AlongTails())), TWO),
+    "shunning noise": (ShunningNoise(InTurn(WithinModes(), (AlongTails(),))), ONE),
 }
 
 

@@ -105,6 +105,21 @@ def test_the_neck_of_a_funnel_is_filled_without_reparameterizing():
     assert_ranks(results, lambda x: np.interp(x, *target.root_cdf()))
 
 
+def spiky(x):
+    """A Student t, plus terms that cancel. Their rounding is in the thousands from 45 on, where it has a mass of 1e-6."""
+    huge = np.exp(np.minimum(np.abs(x[:, 0]), 600))
+    return np.sqrt(huge) ** 2 - huge - 2.5 * np.log1p(x[:, 0] ** 2 / 4), -5 * x / (4 + x**2)
+
+
+def test_no_chain_is_caught_where_the_density_is_only_rounding_error():
+    assert_ranks([fit(spiky, 1, seed) for seed in range(3)], stats.t(4).cdf)
+
+
+def test_chains_that_start_there_are_told_so():
+    with pytest.warns(nr.ConvergenceWarning, match=r"far out in x\[0\] that the log density there is only rounding"):
+        nr.sample(nr.from_numpy(spiky), starts(1, 60), seed=0, num_subchains=16, max_warmup_steps=100)
+
+
 def regression(x):
     """Of 200 rows with orthogonal columns. The first coordinate is the log of the noise."""
     squares, precision = 200 * (1 + np.sum(x[:, 1:] ** 2, axis=1)), np.exp(-2 * x[:, 0])

@@ -44,6 +44,11 @@ def likely_cause(run: Run, setup: Setup, reason: Status) -> str:
     if reason is Status.THIN_NECK:
         return f"Its scale is {report.listed(run.findings.thin_necks)}. Write what it governs in a non-centred form."
     density, starts = setup.density.alone(), inverse(run.reparameterization, run.fingerprint.points)
+    if lost := probes.lost_to_rounding(density, run.state):
+        return (
+            f"Some chains are so far out in {report.listed([setup.target.names[i] for i in lost])} that the log density "
+            "there is only rounding error. Rule out such values with a tighter prior or a bound."
+        )
     if probes.rises_without_bound(density, run.state, starts):
         return (
             "The log density rises without bound. Its sign may be wrong, as when it is a potential energy or a loss "

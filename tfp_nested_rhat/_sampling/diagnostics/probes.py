@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.density import noise
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.robust import median, spread
 
@@ -22,6 +23,15 @@ def rises_without_bound(density: Density, chains: State, starts: np.ndarray) -> 
     first, second, beyond = np.diff(log_density, axis=0)
     overflows = ~np.isfinite(beyond) & (log_density[2] > 1 / np.finfo(top.dtype).eps)
     return bool(np.mean((second > np.maximum(first, _BARRIER)) & ((beyond > second) | overflows)) > 0.5)
+
+
+def lost_to_rounding(density: Density, chains: State) -> list[int]:
+    """If the highest chains are on spikes of noise, the coordinate in which they are furthest from the lower ones."""
+    ranked = np.argsort(-np.nan_to_num(chains.log_density, nan=-np.inf))
+    top, lower = chains.take(ranked[:_NUM_CHAINS]), chains.take(ranked[3 * len(ranked) // 4 :])
+    if not (top := top.take(noise.is_at(density, top, median(lower.log_density)))).num_chains:
+        return []
+    return [int(np.argmax(np.abs(median(top.position) - median(lower.position)) / spread(lower.position)))]
 
 
 def wrong_gradient(density: Density, chains: State) -> list[int]:

@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 from tfp_nested_rhat._sampling.adaptation.per_chain import usual_change
 from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.density import noise
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
 from tfp_nested_rhat._sampling.kernels.modes import Modes, heaviest
@@ -36,6 +37,7 @@ def send_pilots(density: Density, search: ModeSearch, starts: np.ndarray, is_bri
     peaks = _ascend(density, metric, tops, length)
     # A peak that is lower than all the chains holds little, or is so wide that they would have met it.
     is_high = peaks.log_density > (np.nanmax(seen) + size / 2 + usual if is_brief else np.nanmin(seen))
+    is_high[is_high] = ~noise.is_at(density, peaks.take(is_high), np.nanmax(seen))
     if not is_high.any():
         return search
     centres = np.array([mode.centre for mode in search.modes])

@@ -11,6 +11,7 @@ from tfp_nested_rhat._sampling.adaptation.per_chain import usual_change
 from tfp_nested_rhat._sampling.adaptation.step_size import Controller
 from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS
 from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.density import noise
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.initialize.climb import greedy_step
 from tfp_nested_rhat._sampling.kernels.default import WithinModes
@@ -58,7 +59,9 @@ def send(random: np.random.Generator, mode: Mode, pilots: State, density: Densit
     scouts = scouts.take(above | (far & (share == 1)))
     if Mechanism.SCOUT_SLIDING in mechanisms:
         scouts = _slid(random, mode, scouts, lowest, density)
-    return _widened(mode.centre, scouts, density) if Mechanism.SCOUT_WIDENING in mechanisms else scouts
+    if Mechanism.SCOUT_WIDENING in mechanisms:
+        scouts = _widened(mode.centre, scouts, density)
+    return scouts.take(~noise.is_at(density, scouts, highest))
 
 
 def enlist(state: State, scouts: State, num_pilots: int) -> State:

@@ -16,6 +16,8 @@ from tfp_nested_rhat._sampling.drivers.ensemble import Driver
 from tfp_nested_rhat._sampling.kernels.default import InTurn, WithinModes
 from tfp_nested_rhat._sampling.kernels.hmc import MAX_LEAPFROG_STEPS
 from tfp_nested_rhat._sampling.kernels.jumps import Jumps
+from tfp_nested_rhat._sampling.kernels.metropolis import Kernel
+from tfp_nested_rhat._sampling.kernels.rounding import ShunningNoise
 from tfp_nested_rhat._sampling.kernels.tails import AlongTails
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run.setup import Setup
@@ -25,13 +27,13 @@ _Part = TypeVar("_Part")
 
 def pilot_kernel(setup: Setup) -> Driver:
     """Jumps wait for all the chains, so that a small mode is not emptied by chance before it can be weighed."""
-    return DefaultDriver(InTurn(_hmc(setup), (AlongTails(),)), gathers_every_step=True)
+    return DefaultDriver(_kernel(setup, AlongTails()), gathers_every_step=True)
 
 
 def whole_kernel(setup: Setup) -> Driver:
     """It makes the draws too."""
     jumps = [Jumps()] if setup.uses(Mechanism.JUMPS) else []
-    return setup.user_kernel or DefaultDriver(InTurn(_hmc(setup), (*jumps, AlongTails())))
+    return setup.user_kernel or DefaultDriver(_kernel(setup, *jumps, AlongTails()))
 
 
 def per_chain_adaptation(setup: Setup) -> PerChainAdaptation:
@@ -59,9 +61,10 @@ def tail_adaptations(setup: Setup, is_expected: bool = False) -> list[Adaptation
     return [TailAdaptation(has_rays, has_lines, is_expected)] if has_rays or has_lines else []
 
 
-def _hmc(setup: Setup) -> WithinModes:
-    kernel = _optional(setup, Mechanism.JITTER, WithinModes(), jitter=0)
-    return _optional(setup, Mechanism.SHORT_FIRST_TRAJECTORIES, kernel, first_leapfrog_steps=MAX_LEAPFROG_STEPS)
+def _kernel(setup: Setup, *moves: Kernel) -> Kernel:
+    hmc = _optional(setup, Mechanism.JITTER, WithinModes(), jitter=0)
+    hmc = _optional(setup, Mechanism.SHORT_FIRST_TRAJECTORIES, hmc, first_leapfrog_steps=MAX_LEAPFROG_STEPS)
+    return ShunningNoise(InTurn(hmc, moves)) if setup.uses(Mechanism.SHUNNING_NOISE) else InTurn(hmc, moves)
 
 
 def _optional(setup: Setup, mechanism: Mechanism, part: _Part, **off: Any) -> _Part:

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.density import noise
 from tfp_nested_rhat._sampling.density.batches import Search
 from tfp_nested_rhat._sampling.kernels.profile import unstandardize
 from tfp_nested_rhat._sampling.transforms.metric import Metric
@@ -24,8 +26,6 @@ _MAX_STEPS = 8
 _TOLERANCE, _ROUGH = 0.25, 5.0
 # The least and the most curvature that one step believes, in units of the widths before it.
 _CURVATURES = np.exp(-3), np.exp(6)
-# Across a pair, the log density and its gradient disagree by this much only if they are lost to rounding.
-_NOISE = 10.0
 
 
 class Knots(NamedTuple):
@@ -44,21 +44,22 @@ class Conditional:
     """Of the coordinates `order[1:]`, given `order[0]`. Any others stay where the chain at `anchor` is."""
 
     def __init__(
-        self, order: np.ndarray, num_partners: int, anchor: np.ndarray, metric: Metric, random: np.random.Generator
+        self, order: np.ndarray, num_partners: int, anchor: State, metric: Metric, random: np.random.Generator
     ) -> None:
-        self.order, self._anchor, self._metric, r = order, anchor.astype(float), metric, num_partners
-        self._own, self._rest, self._eps = order[: 1 + r], order[1 + r :], float(np.finfo(anchor.dtype).eps)
+        self.order, self._metric, self._own, self._rest = order, metric, *np.split(order, [1 + (r := num_partners)])
+        self._anchor, self._dtype = anchor.position[0].astype(float), anchor.position.dtype
+        self._usual, size = float(anchor.log_density[0]), len(self._anchor)
         # Under the metric: the whitened directions that these coordinates span, and their columns of a triangular factor.
-        span, upper = np.linalg.qr(metric.whiten_gradient(1.0 * (self._own[:, None] == np.arange(len(anchor)))).T)
+        span, upper = np.linalg.qr(metric.whiten_gradient(1.0 * (self._own[:, None] == np.arange(size))).T)
         self._span = span * np.sign(np.diag(upper))
         columns = metric.unwhiten(self._span.T)[:, order]
-        self.start, self.width, self._slope = float(anchor[order[0]]), columns[0, 0], columns[0, 1:] / columns[0, 0]
+        self.start, self.width, self._slope = self._anchor[order[0]], columns[0, 0], columns[0, 1:] / columns[0, 0]
         self._first = _table(self._anchor[order[1:]], np.zeros(len(self._rest)), columns[1:, 1:])
 
         count = max(r + _PAIRS_FOR_THE_REST * bool(len(self._rest)), 1)
         design = np.linalg.qr(random.standard_normal((count, count)))[0] * count**0.5
-        noise = design[:, r:] @ random.choice([-1.0, 1.0], (count - r, len(anchor))) / max(count - r, 1) ** 0.5
-        self._design, self._residuals = design[:, :r], np.hstack([design[:, :r], _REST_SPREAD * self._of_rest(noise)])
+        signs = design[:, r:] @ random.choice([-1.0, 1.0], (count - r, size)) / max(count - r, 1) ** 0.5
+        self._design, self._residuals = design[:, :r], np.hstack([design[:, :r], _REST_SPREAD * self._of_rest(signs)])
         self._reference: list[np.ndarray] = []
 
     @property
@@ -80,10 +81,14 @@ class Conditional:
         )
         for turn in range(_MAX_STEPS):
             points = self._points(values[active], table[active])
-            log_density, gradient = yield points.reshape(-1, points.shape[-1])
-            log_density, gradient = log_density.reshape(points.shape[:-1]), gradient.reshape(points.shape)
-            stepped, gain, owed, is_noisy = self._step(table[active], points, log_density, gradient)
-            bound = log_density.mean(axis=(1, 2)) + table[active, 1].sum(axis=1) + owed
+            log_density, gradient = yield np.vstack(
+                [points.reshape(-1, len(self._anchor)), noise.nudged(points[:, 0, 0], self._dtype)]
+            )
+            (log_density, of_nudged), shape = np.split(log_density, [-2 * len(active)]), points.shape
+            log_density, gradient = log_density.reshape(shape[:-1]), gradient[: -2 * len(active)].reshape(shape)
+            is_noisy = noise.shows(log_density[:, 0, 0], of_nudged, self._usual, self._dtype)
+            stepped, gain, owed = self._step(table[active], gradient)
+            bound = log_density.mean(axis=(1, 2)) + table[active, 1].sum(axis=1) + np.where(gain < _ROUGH, owed, 0)
             is_better = np.isfinite(bound + gain + stepped.sum(axis=(1, 2))) & (bound > bounds[active] - _TOLERANCE)
             top = max(top, bound[is_better & ~is_noisy].max(initial=-np.inf))
             is_done = is_better & (gain < _tolerance(np.maximum(top - bound - gain, 0)))
@@ -103,23 +108,20 @@ class Conditional:
         return found
 
     def _points(self, values: np.ndarray, table: np.ndarray) -> np.ndarray:
-        """`[knots, 2, pairs, D]`. The two of a pair differ a little in the coordinate too, and so in their rounding."""
+        """`[knots, 2, pairs, D]`."""
         points = np.tile(self._anchor, (len(values), 2, len(self._residuals), 1))
         points[..., self.order[1:]] = unstandardize(table[:, None, None], np.array([self._residuals, -self._residuals]))
-        points[..., self.order[0]] = values[:, None, None] * (1 + 16 * self._eps * np.array([[1], [-1]]))
+        points[..., self.order[0]] = values[:, None, None]
         return points
 
-    def _step(
-        self, table: np.ndarray, points: np.ndarray, log_density: np.ndarray, gradient: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """The next table; the rise of the bound that it promises, and what the rest add to that by going back to their
-        old gradients and not to 0; and which knots are lost to rounding."""
+    def _step(self, table: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The next table, and the rise of the bound that it promises.
+
+        The third is what the rest add to that rise, by going back to their first gradients and not to 0.
+        """
         if len(self.order) == 1:
-            return table, *np.zeros([2, len(table)]), np.abs(np.diff(log_density, axis=1)).max(axis=(1, 2)) > _NOISE
+            return table, np.zeros(len(table)), np.zeros(len(table))
         r, (up, down) = self._design.shape[1], np.moveaxis(gradient[..., self.order[1:]], 1, 0)
-        rises = np.sum((points[:, :1] - points[:, 1:]) * gradient, axis=-1)
-        # The true rise across a pair is near one that the gradient at either end suggests, or between them.
-        mismatch = np.abs(log_density[:, 0] - log_density[:, 1] - rises.mean(axis=1)) - np.abs(rises).sum(axis=1)
         # The mean gradient, its change along each partner's column, and the size of what is left.
         odd, scales = (up - down) / 2, np.exp(table[:, 1, r:])
         changes = self._design.T @ odd / len(self._design)
@@ -151,8 +153,7 @@ class Conditional:
         mean = table[:, 0] + shifts[:, 0] + (step[:, None] @ axes.swapaxes(1, 2) @ columns)[:, 0]
         columns = np.linalg.cholesky(axes / sizes[:, None] @ axes.swapaxes(1, 2)).swapaxes(1, 2) @ columns
 
-        is_noisy = mismatch.max(axis=1) > _NOISE
-        return _table(mean, np.log(scales), columns), gain, owed, is_noisy
+        return _table(mean, np.log(scales), columns), gain, owed
 
     def _of_rest(self, z: np.ndarray) -> np.ndarray:
         """From whitened moves, without their part in the coordinate and its partners."""

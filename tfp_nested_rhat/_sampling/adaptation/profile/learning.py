@@ -45,13 +45,14 @@ def learn(
         places = places.take(~profile.serves(places.position))
     if crevice := screening.in_a_crevice(density, places, chains, mode.metric):
         suspect, place, metric = crevice
-        profiles += filter(None, together(density, [_follow(random, suspect, place.position[0], metric, chains, mode)]))
+        profiles += filter(None, together(density, [_follow(random, suspect, place, metric, chains, mode)]))
     return profiles
 
 
 def mass_beyond_hmc(profile: Profile) -> float:
+    """Where the misfit is under 2 it counts only in part, since a smaller step or a few more will serve."""
     edges, masses = profile.cells()
-    return float(masses @ (profile.misfit((edges[1:] + edges[:-1]) / 2) > 1))
+    return float(masses @ np.clip(profile.misfit((edges[1:] + edges[:-1]) / 2) - 1, 0, 1) ** 2)
 
 
 def is_served(profile: Profile) -> bool:
@@ -79,21 +80,21 @@ def _finite(chains: State) -> State:
     return chains.take(np.isfinite(chains.log_density) & np.isfinite(chains.gradient).all(axis=1))
 
 
-def _anchor(chains: State, coordinate: int, metric: Metric) -> np.ndarray:
+def _anchor(chains: State, coordinate: int, metric: Metric) -> State:
     """A chain near the median of the `coordinate`, and in no arm of another."""
     count = chains.num_chains
     middle = chains.take(np.argsort(chains.position[:, coordinate])[3 * count // 8 : 5 * count // 8 + 1])
     sizes = metric.whiten(middle.position - median(middle.position)), metric.whiten_gradient(middle.gradient)
-    return middle.position[np.argmin(np.sum(np.hstack(sizes) ** 2, axis=1))]
+    return middle.take(np.argmin(np.sum(np.hstack(sizes) ** 2, axis=1), keepdims=True))
 
 
 def _follow(
-    random: np.random.Generator, suspect: Suspect, anchor: np.ndarray, metric: Metric, chains: State, mode: Mode
+    random: np.random.Generator, suspect: Suspect, anchor: State, metric: Metric, chains: State, mode: Mode
 ) -> Search:
     """If no Gaussian fits the others, as at a boundary of the support, they are left where they are."""
     coordinate, partners = suspect
     seen, width = chains.position[:, coordinate], mode.metric.widths()[coordinate]
-    order = np.r_[coordinate, partners, np.setdiff1d(np.arange(len(anchor)), [coordinate, *partners])]
+    order = np.r_[coordinate, partners, np.setdiff1d(np.arange(len(mode.centre)), [coordinate, *partners])]
     for carried, count in (order, len(partners)), (order[:1], 0):
         if profile := (yield from following.follow(Conditional(carried, count, anchor, metric, random), seen, width)):
             return profile
