@@ -1,8 +1,8 @@
 """The false alarms and the power of a whole run, with all its attempts, on kernels whose bias is known.
 
 The target is a standard normal in ten dimensions. Each chain is the sum of two stationary autoregressions. The slow one
-is in the first coordinate alone, and a superchain shares its first value, so it is an effect of the starts that fades at
-a known rate. It is too small for warmup to see as autocorrelation.
+is in the first coordinate alone, and a superchain shares its first value. So it is an effect of the starts, which
+fades at a known rate. It is too small for warmup to see as autocorrelation.
 """
 
 import argparse

@@ -23,8 +23,8 @@ def heavy_tails(draws: np.ndarray, names: Sequence[str]) -> Iterator[str]:
         yield f"The tails of {report.listed(of_mean)} are so heavy that a few draws decide both the mean and the sd."
     if of_sd:
         yield (
-            f"The tails of {report.listed(of_sd)} are so heavy that a few draws decide the sd, and with it the error of "
-            "the mean."
+            f"The tails of {report.listed(of_sd)} are so heavy that a few draws decide the sd, and with it the "
+            "error of the mean."
         )
     if of_mean or of_sd:
         yield "Report quantiles instead."

@@ -106,7 +106,7 @@ def test_the_neck_of_a_funnel_is_filled_without_reparameterizing():
 
 
 def spiky(x):
-    """A Student t, plus terms that cancel. Their rounding is in the thousands from 45 on, where it has a mass of 1e-6."""
+    """A Student t, plus terms that cancel. Their rounding is in the thousands from 45 on, where its mass is 1e-6."""
     huge = np.exp(np.minimum(np.abs(x[:, 0]), 600))
     return np.sqrt(huge) ** 2 - huge - 2.5 * np.log1p(x[:, 0] ** 2 / 4), -5 * x / (4 + x**2)
 

@@ -8,11 +8,17 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from helpers import assert_shares, normal_log_prob
+from sampling import posteriors
+from sampling.posteriors import density_of
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
 from tfp_nested_rhat._sampling.chains import State, Stats
 from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
+from tfp_nested_rhat._sampling.initialize import placing
 from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
+from tfp_nested_rhat._sampling.kernels.modes import Mode
+from tfp_nested_rhat._sampling.transforms.metric import diagonal_metric
 
 
 @functools.cache
@@ -75,10 +81,21 @@ def test_a_negligible_mode_is_left_however_high_it_is(size, width, num_there):
     assert result.converged
     assert result.moved_superchains == tuple(range(num_there))
     assert result.mode_weights == (1.0,)
-    assert f"{num_there} of the 16 start points" in message
+    assert f"{num_there} of the 16 start points" in message and "no harm" in message and "run again" in message
     assert f"{num_there} of the 16 start points" in str(result)
     assert np.all(abs(np.mean(result.draws, (0, 1))) < 4.5 / 16)
     assert abs(np.var(result.draws) - 1) < 4.5 * (2 / (256 * size)) ** 0.5
+
+
+def test_a_pilot_does_not_leave_its_place_because_one_of_its_copies_was_lucky():
+    rng, density = np.random.default_rng(0), density_of(posteriors.two_modes, 2)
+    mode = Mode(diagonal_metric(np.ones(2)), np.full(2, 9.0), 1.0, 1.5)
+    home, away = (density.at(rng.normal(x, 1, (128, 2))) for x in (9, -9))
+    ensemble = placing.new_ensemble(home, np.zeros(2, np.int32))._replace(tuning=(Tuning(mode),))
+    search = ModeSearch.begin(ensemble).add(ensemble).sending(np.arange(128) == 5, away.take([0])).next_turn()
+    for num_home, is_done in (8, False), (128, True):
+        copies = placing.placed(ensemble, away.put(np.arange(num_home), home.take(np.arange(num_home))))
+        assert search.come_home(copies).is_done().all() == is_done
 
 
 @pytest.mark.parametrize(("log_mass", "num_there"), [(0.0, 1), (-13.0, 15)])

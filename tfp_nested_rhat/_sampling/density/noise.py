@@ -1,7 +1,7 @@
 """Telling where the log density is only rounding error.
 
-Far out, large terms that should cancel may leave noise of any size, as `lgamma` does for a huge shape. A chain that lands
-on a spike of that noise never leaves, although the true density there is all but zero.
+Far out, large terms that should cancel may leave noise of any size, as `lgamma` does for a huge shape. A chain that
+lands on a spike of that noise never leaves, although the true density there is all but zero.
 """
 
 import numpy as np

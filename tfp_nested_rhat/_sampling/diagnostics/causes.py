@@ -38,7 +38,7 @@ def likely_cause(run: Run, setup: Setup, reason: Status) -> str:
             return f"{where}Leave out `kernel`, since the default one has moves for tails."
         if not run.settings.reparameterize:
             return f"{where}If that is the neck of a funnel, leave `reparameterize` on."
-        return f"{where}If such values are absurd, rule them out with a tighter prior. Otherwise write the model in other terms."
+        return f"{where}If such values are absurd, rule them out with a tighter prior."
     if not run.history:
         return _GO_ON
     if reason is Status.THIN_NECK:
@@ -46,8 +46,8 @@ def likely_cause(run: Run, setup: Setup, reason: Status) -> str:
     density, starts = setup.density.alone(), inverse(run.reparameterization, run.fingerprint.points)
     if lost := probes.lost_to_rounding(density, run.state):
         return (
-            f"Some chains are so far out in {report.listed([setup.target.names[i] for i in lost])} that the log density "
-            "there is only rounding error. Rule out such values with a tighter prior or a bound."
+            f"Some chains are so far out in {report.listed([setup.target.names[i] for i in lost])} that the log "
+            "density there is only rounding error. Rule out such values with a tighter prior or a bound."
         )
     if probes.rises_without_bound(density, run.state, starts):
         return (

@@ -4,6 +4,8 @@ Those keep the posterior. So if they change the law of a coordinate, the draws w
 leave empty a tail in which a profile has mass, nothing is known of that tail.
 """
 
+import math
+
 import numpy as np
 from scipy import stats
 
@@ -12,67 +14,81 @@ from tfp_nested_rhat._sampling.adaptation.profile import following, learning
 from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS, AcceptanceStatistics, Evidence
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density.density import Evaluate
-from tfp_nested_rhat._sampling.kernels.modes import Mode, Parameters, likeliest, members
+from tfp_nested_rhat._sampling.kernels.modes import Mode, Modes, Parameters, likeliest, members
 from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.kernels.tails import AlongTails
-from tfp_nested_rhat._sampling.robust import median, spread
+from tfp_nested_rhat._sampling.robust import MOST_CHAINS, median, spread
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
 from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.transforms.metric import diagonal_metric
-from tfp_nested_rhat._sampling.transforms.reparameterization import to_model
 
 # The default kernel has made these moves all along. A user's has only this check, and pays for more power.
 _NUM_SWEEPS, _NUM_FOR_A_USER = 2, 8
 # Of a profile. The draws are counted on either side of each.
 _LEVELS = np.array([0.001, 0.004, 0.016, 0.06, 0.25, 0.5, 0.75, 0.94, 0.984, 0.996, 0.999])
-# The chance that right draws fail.
-_FALSE_ALARMS = 0.005
+# The chance that right draws fail, at most.
+_FALSE_ALARMS = 0.01
 # A profile is only an estimate, so a tail is out of reach if it holds significantly less than this share of its mass.
 _REACHED = 0.25
+# Half of the default chains, so that a second look has others.
+_MOST_TO_LEARN_FROM = 1024
 # Each takes the metric most of the way to the fit.
 _NUM_METRIC_UPDATES = 8
 
 
 def check(setup: Setup, run: Run) -> Run:
-    """Notes what it finds. A run with the default kernel keeps the profiles that it needs, for another attempt."""
-    random, density, state = run.random(Stream.SWEEP), setup.density, run.ensemble.state
-    evaluate = density.in_float64 if setup.uses_gradient else _by_differences(density.in_float64, state.position)
-    if setup.user_kernel:
-        state = density.at(state.position)
-    modes, labels = list(run.ensemble.modes), likeliest(run.ensemble.modes, state.position)
-    for i, own in members(run.ensemble.modes, labels) if modes else [(0, np.arange(state.num_chains))]:
-        chains = state.take(own)
-        if setup.user_kernel:
-            some = chains.position[:: 1 + len(own) // 257]
-            modes.append(_mode_of(chains := State(some, *evaluate(some))))
-        profiles = (
-            learning.learn(random, evaluate, chains, modes[i], setup.visited(run)) if len(own) >= MIN_CHAINS else []
-        )
-        if endless := tuple(setup.target.names[x.coordinate] for x in profiles if following.is_endless(x)):
-            return run.noting(endless=endless)
-        modes[i] = modes[i]._replace(
-            profiles=tuple(x for x in profiles if setup.user_kernel or not learning.is_served(x))
-        )
-
-    parameters, positions = Parameters(tuple(x._replace(tails=None) for x in modes), 0), [state.position]
-    for _ in range(_NUM_FOR_A_USER if setup.user_kernel else _NUM_SWEEPS):
-        state = AlongTails().step(random, state, parameters, density)[0]
-        positions.append(state.position)
-    tested = [(x, own) for i, own in members(tuple(modes), labels) for x in modes[i].profiles]
-    p_values = [p_value(x, np.array([y[:, x.coordinate] for y in positions]), own) for x, own in tested]
-    failed = [x.coordinate for (x, _), p in zip(tested, p_values, strict=True) if p * len(tested) < _FALSE_ALARMS]
-    run = run.noting(unfilled=tuple(setup.target.names[i] for i in dict.fromkeys(failed)))
-    if not failed or setup.user_kernel:
+    """Notes what it finds. A run with the default kernel keeps what it needs to do better at another attempt."""
+    random, start = run.random(Stream.SWEEP), run.ensemble.state
+    start = setup.density.at(start.position) if setup.user_kernel else start
+    modes = _with_profiles(setup, run, random, start)
+    if endless := [x.coordinate for mode in modes for x in mode.profiles if following.is_endless(x)]:
+        return run.noting(endless=tuple(setup.target.names[i] for i in dict.fromkeys(endless)))
+    if not (failed := _sweep(setup, random, start, modes)):
+        return run
+    # A poor fit can claim mass that is not there. Another, from other chains, would hardly do so again.
+    modes = _with_profiles(setup, run, random, start := start.take(random.permutation(start.num_chains)))
+    again = _sweep(setup, random, start, modes)
+    run = run.noting(unfilled=tuple(setup.target.names[i] for i in failed if i in again))
+    if setup.user_kernel or not run.findings.unfilled:
         return run
     if len(modes) == 1 and any(map(learning.is_elsewhere, modes[0].profiles)):
-        # The chains were tuned in the wrong place. So pilots start again, and know of the right one.
-        arrivals = to_model(run.reparameterization, state.position[run.settings.thinning(setup.num_pilots)])
-        return run._replace(arrivals=arrivals).noting(unsettled=True)
+        # The chains were tuned in the wrong place, so pilots start again.
+        return run.noting(unsettled=True)
     tuning = list(run.ensemble.tuning)
-    for i, own in members(tuple(modes), labels):
-        tuning[i] = tuning[i].setting(profiles=learning.needed(random, density, state.take(own), modes[i].profiles))
+    for i, own in members(modes, likeliest(modes, start.position)):
+        needed = learning.needed(random, setup.density, start.take(own), modes[i].profiles)
+        tuning[i] = tuning[i].setting(profiles=needed)
     return run._replace(ensemble=run.ensemble._replace(tuning=tuple(tuning)))
+
+
+def _with_profiles(setup: Setup, run: Run, random: np.random.Generator, state: State) -> Modes:
+    """The modes, with no moves but those of fresh profiles."""
+    density, modes = setup.density.in_float64, run.ensemble.modes
+    if setup.user_kernel:
+        density, some = density if setup.uses_gradient else _by_differences(density, state.position), state.position
+        chains = State(some := some[:: math.ceil(len(some) / MOST_CHAINS)], *density(some))
+        return ((mode := _mode_of(chains))._replace(profiles=tuple(learning.learn(random, density, chains, mode))),)
+    found, labels, visited = [], likeliest(modes, state.position), setup.visited(run)
+    for i, mode in enumerate(modes):
+        chains = state.take(
+            np.flatnonzero(labels == i)[:: math.ceil(max(np.sum(labels == i), 1) / _MOST_TO_LEARN_FROM)]
+        )
+        profiles = learning.learn(random, density, chains, mode, visited) if chains.num_chains >= MIN_CHAINS else []
+        found.append(mode._replace(tails=None, profiles=tuple(x for x in profiles if not learning.is_served(x))))
+    return tuple(found)
+
+
+def _sweep(setup: Setup, random: np.random.Generator, state: State, modes: Modes) -> list[int]:
+    """The coordinates that fail."""
+    tested = [(x, own) for i, own in members(modes, likeliest(modes, state.position)) for x in modes[i].profiles]
+    coordinates = [x.coordinate for x, _ in tested]
+    values = [state.position[:, coordinates]]
+    for _ in range(_NUM_FOR_A_USER if setup.user_kernel else _NUM_SWEEPS):
+        state = AlongTails().step(random, state, Parameters(modes, 0), setup.density)[0]
+        values.append(state.position[:, coordinates])
+    p_values = [p_value(x, np.array(values)[..., i], own) for i, (x, own) in enumerate(tested)]
+    return list(dict.fromkeys(np.compress(np.less(p_values, _FALSE_ALARMS / max(len(tested), 1)), coordinates)))
 
 
 def p_value(profile: Profile, values: np.ndarray, own: np.ndarray) -> float:

@@ -65,7 +65,7 @@ def adapted_to_all_chains(ensemble: Ensemble, adaptations: Sequence[Adaptation])
         return ensemble
     tuning, modes = list(ensemble.tuning), ensemble.modes
     for i, own in members(modes, likeliest(modes, ensemble.state.position)):
-        if len(own := own[modes[i].misfit(ensemble.state.position[own]) <= 1]) >= MIN_CHAINS:
+        if len(own := own[~modes[i].is_on_a_profile(ensemble.state.position[own])]) >= MIN_CHAINS:
             tuning[i] = tuning[i].adapted(adaptations, Evidence(modes[i], len(modes), after=ensemble.state.take(own)))
     return ensemble._replace(tuning=tuple(tuning))
 

@@ -51,7 +51,7 @@ def send(random: np.random.Generator, mode: Mode, pilots: State, density: Densit
         sizes, time = _CONTROLLER.update(sizes, sizes.value, info.has_moved), time + info.has_moved * share
         sizes = sizes._replace(value=np.minimum(sizes.value, 1))
         far, above = Misfit.of(scouts, mode).is_far(limit), scouts.log_density > highest + margin
-        far, above = (x & (mode.misfit(scouts.position) <= 1) for x in (far, above))
+        far, above = (x & ~mode.is_on_a_profile(scouts.position) for x in (far, above))
         away, waiting = far | above | (scouts.log_density < lowest - margin), time < _PATIENCE
         if np.mean(away & waiting) < 0.1 and not np.any(waiting & (above | far & (share > 0.5))):
             break

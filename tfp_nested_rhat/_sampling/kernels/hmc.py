@@ -56,7 +56,9 @@ class HmcInfo(NamedTuple):
 
     def stats(self, earlier: Stats) -> Stats:
         idle_steps = np.where(self.has_moved, 0, earlier.idle_steps + 1)
-        return Stats(self.acceptance_rate, ~(self.energy_error < DIVERGENCE), self.n_steps, self.step_size, idle_steps)
+        # In a place that other moves serve, a divergence is no sign that anything is missed.
+        diverging = ~(self.energy_error < DIVERGENCE) & (self.label >= 0)
+        return Stats(self.acceptance_rate, diverging, self.n_steps, self.step_size, idle_steps)
 
 
 class Hmc:

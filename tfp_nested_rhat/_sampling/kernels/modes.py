@@ -35,13 +35,13 @@ class Mode(NamedTuple):
     profiles: tuple[Profile, ...] = ()
     """Of the coordinates that have mass where HMC, so tuned, would be slow to go."""
 
-    def misfit(self, position: np.ndarray) -> np.ndarray:
-        """The worst that any of the `profiles` sees. HMC need not serve the places that their moves reach."""
-        return np.max([np.zeros(len(position)), *(x.misfit(position[:, x.coordinate]) for x in self.profiles)], axis=0)
+    def is_on_a_profile(self, position: np.ndarray) -> np.ndarray:
+        """Which chains are where a profile move serves them, so that HMC and the other moves need not."""
+        return np.any([np.zeros(len(position), bool), *(x.serves(position) for x in self.profiles)], axis=0)
 
     def is_for_hmc(self, chains: State) -> np.ndarray:
         """Which it is tuned for: those that it must serve, and if they are too few, those that it suits best."""
-        is_served = self.misfit(chains.position) <= 1
+        is_served = ~self.is_on_a_profile(chains.position)
         if is_served.mean() >= _LEAST_FOR_HMC:
             return is_served
         z, gradient = self.metric.whiten(chains.position - self.centre), self.metric.whiten_gradient(chains.gradient)

@@ -4,6 +4,7 @@ The profile move redraws the coordinate from that marginal, and keeps the standa
 the one-block update of Knorr-Held and Rue (2002). So it reaches a tail that is narrow, wide or curved in one step.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,8 +15,8 @@ _CELLS_PER_INTERVAL = 8
 # The marginal is only an estimate, and a chain cannot leave a cell that is proposed too seldom. So these shares of the
 # proposals are spread evenly: over the cells that have this much mass, and over all.
 _EVEN_SHARES, _LEAST_MASS = (0.18, 0.02), 1e-7
-# In standard deviations. Partners with heavy tails may be as far out.
-_FAR = 8
+# In standard deviations. A chain whose partners are further off is in some other tail.
+_FAR = 4
 # The numbers that are interpolated at once.
 _CHUNK = 2**20
 
@@ -55,9 +56,10 @@ class Profile(NamedTuple):
     def serves(self, position: np.ndarray) -> np.ndarray:
         """Which chains are beyond HMC, and where the profile expects them to be."""
         values, partners = position[:, self.coordinate], self.order[1 : self.table.shape[1] - 1]
-        table = np.tensordot(weights(self.knots, values), self.table[..., : len(partners)], 1)
-        is_near = np.all(np.abs(standardize(table, position[:, partners])) < _FAR, axis=1)
-        return is_near & (values > self.knots[0]) & (values < self.knots[-1]) & (self.misfit(values) > 1)
+        found = (values > self.knots[0]) & (values < self.knots[-1]) & (self.misfit(values) > 1)
+        table = np.tensordot(weights(self.knots, values[found]), self.table[..., : len(partners)], 1)
+        found[found] = np.all(np.abs(standardize(table, position[np.ix_(found, partners)])) < _FAR, axis=1)
+        return found
 
     def propose(self, position: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """New positions, and their Hastings corrections. A chain beyond the knots stays where it is."""
@@ -85,9 +87,14 @@ class Profile(NamedTuple):
 
 def weights(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     """`[values, knots]`, of a cubic that needs only the nearest four, so that a jump spoils no interval far from it."""
-    units = np.eye(len(knots))
-    spline = interpolate.CubicHermiteSpline(knots, units, np.gradient(units, knots, axis=0))
-    return spline(np.clip(values, knots[0], knots[-1]))
+    return _spline(knots.astype(float).tobytes())(np.clip(values, knots[0], knots[-1]))
+
+
+@functools.lru_cache(64)
+def _spline(stored: bytes) -> interpolate.CubicHermiteSpline:
+    """Each serves many steps."""
+    units = np.eye(len(knots := np.frombuffer(stored)))
+    return interpolate.CubicHermiteSpline(knots, units, np.gradient(units, knots, axis=0))
 
 
 def standardize(table: np.ndarray, x: np.ndarray) -> np.ndarray:

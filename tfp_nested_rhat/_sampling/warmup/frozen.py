@@ -1,4 +1,4 @@
-"""The last stage of warmup, in which nothing is tuned, so that the draws come from a kernel that is not fitted to them."""
+"""The last stage of warmup. Nothing is tuned, so that the draws come from a kernel that is not fitted to them."""
 
 import math
 

@@ -14,7 +14,7 @@ from tfp_nested_rhat._sampling.run.state import Run
 from tfp_nested_rhat._sampling.streams import Stream
 
 # Any sooner, a move could carry off the pilots of a mode before it was known.
-_PATIENCE = 12
+_PATIENCE = 24
 
 
 def if_held_up(setup: Setup, run: Run) -> Run:
@@ -39,8 +39,10 @@ def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) 
         endless=tuple(dict.fromkeys([*run.findings.endless, *endless])),
     )
     needed = learning.needed(random, setup.density, chains, profiles)
-    # Tails that these do not cover are soon found again.
-    return run, tuning.setting(profiles=needed, tails=None if needed else tuning.mode.tails)
+    # The first profiles may cover the tails that were found. Any others are soon found again.
+    return run, tuning.setting(
+        profiles=needed, tails=None if needed and not tuning.mode.profiles else tuning.mode.tails
+    )
 
 
 def send_pilots(setup: Setup, search: ModeSearch, index: int) -> ModeSearch:

@@ -49,7 +49,7 @@ class Conditional:
         self.order, self._metric, self._own, self._rest = order, metric, *np.split(order, [1 + (r := num_partners)])
         self._anchor, self._dtype = anchor.position[0].astype(float), anchor.position.dtype
         self._usual, size = float(anchor.log_density[0]), len(self._anchor)
-        # Under the metric: the whitened directions that these coordinates span, and their columns of a triangular factor.
+        # Under the metric: the whitened directions that these span, and their columns of a triangular factor.
         span, upper = np.linalg.qr(metric.whiten_gradient(1.0 * (self._own[:, None] == np.arange(size))).T)
         self._span = span * np.sign(np.diag(upper))
         columns = metric.unwhiten(self._span.T)[:, order]
@@ -167,7 +167,7 @@ class Conditional:
 
 
 def _tolerance(depth: np.ndarray) -> np.ndarray:
-    """A knot far under the highest may be rough. But where a scale soaks up a poor fit, steps promise far too little."""
+    """A knot far under the highest may be rough. But where a scale soaks up a poor fit, steps promise too little."""
     return _TOLERANCE + np.minimum(depth / 10, 2) + depth / 100
 
 

@@ -16,7 +16,7 @@ _DEPTH = 32.0
 _LADDER = np.array([0, -2.25, 2.25, -4.5, 4.5, -9, 9])
 # As many of those from the start, a float32 has long since lost the posterior's core.
 _REACH = 1e12
-_MAX_KNOTS, _MAX_ROUNDS, _MAX_FAILURES = 128, 36, 4
+_MAX_KNOTS, _MAX_IN_SEQUENCE, _MAX_FAILURES = 128, 96, 4
 # The errors that interpolation may have where the mass is: in the log density, and in standard deviations.
 _DENSITY_ERROR, _TABLE_ERROR = 0.15, 0.3
 _ALIKE = 2.0
@@ -35,13 +35,14 @@ _Wanted: TypeAlias = Iterator[tuple[float, np.ndarray]]
 
 
 def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
-    """Returns a `Profile`, or None if no Gaussian could be fitted near the start.
+    """Returns a `Profile`, or None if no Gaussians could be fitted from the start to the chains.
 
     HMC is tuned for chains that have been `seen` at these values, and takes the coordinate to have this `width`.
     """
     values = conditional.start + conditional.width * _LADDER
     tried = yield from conditional.fit(values, conditional.first_guess(values), -np.inf)
-    for _ in range(_MAX_ROUNDS):
+    num_gradients = 0
+    while num_gradients < _MAX_IN_SEQUENCE:
         if not len((knots := _usable(tried, conditional.start)).values):
             return None
         wanted = [*_between(tried, knots, conditional)][: max(_MAX_KNOTS - len(tried.values), 0)]
@@ -49,8 +50,11 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
             break
         values, guess = map(np.array, zip(*wanted, strict=True))
         new = yield from conditional.fit(values, guess, knots.log_densities.max())
+        num_gradients += new.num_steps.max()
         tried = Knots(*map(np.concatenate, zip(tried, new, strict=True)))
-    if len((knots := _usable(tried, conditional.start)).values) < 3:
+    knots = _usable(tried, conditional.start)
+    # One that does not reach the chains is of another mode, and cannot say how much mass that has.
+    if len(knots.values) < 3 or not knots.values[0] <= np.median(seen) <= knots.values[-1]:
         return None
     # The median may be the one place that is unlike the rest.
     options = [_misfits(knots, conditional.residuals, home, width) for home in np.quantile(seen, [0.5, 0.3, 0.7])]
@@ -178,7 +182,7 @@ def _error_weights(values: np.ndarray) -> np.ndarray:
 
 
 def _misfits(knots: Knots, residuals: np.ndarray, centre: float, width: float) -> np.ndarray:
-    """The worst of the distance from the `centre`, the change in any width, the bend of the ridge, and the steepness."""
+    """The worst of the distance from the `centre`, the change in any width, the ridge's bend and the steepness."""
     (values, table, log_densities, _), r = knots, knots.table.shape[1] - 2
     home = np.abs(values - centre).argmin()
     slopes = np.gradient(table[:, 0], values, axis=0) * width

@@ -70,7 +70,8 @@ def needed(
     if not (profiles := [x for x in profiles if not (is_served(x) or following.is_endless(x))]):
         return ()
     index = np.arange(0, chains.num_chains, 1 + 4 * chains.num_chains // (MOST_CHAINS + 1))
-    points, log_correction = map(np.concatenate, zip(*(x.propose(chains.position[index], random) for x in profiles)))
+    proposals = (x.propose(chains.position[index], random) for x in profiles)
+    points, log_correction = map(np.concatenate, zip(*proposals, strict=True))
     info = metropolis.accept(random, chains.take(np.tile(index, len(profiles))), density.at(points), log_correction)[1]
     rates = info.acceptance_rate.reshape(len(profiles), -1).mean(axis=1)
     return tuple(x for x, rate in zip(profiles, rates, strict=True) if rate > _MIN_ACCEPTANCE)

@@ -1,8 +1,8 @@
 """Which coordinates are worth following, from three gradients for each.
 
 A chain is pushed far along a coordinate, and the others go with it as the metric suggests. For a Gaussian the gradient
-would change in proportion, however poor the metric. What is left shows a heavy tail in the coordinate itself, and an arm
-in its partners.
+would change in proportion, however poor the metric. What is left shows a heavy tail in the coordinate itself, and an
+arm in its partners.
 """
 
 import math
