@@ -7,10 +7,11 @@ from sampling.posteriors import normal, starts
 from scipy import stats
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat._sampling.kernels.default import WithinModes
 
 
 def frozen_steps(result):
-    """Before each set of draws, whose own step is not counted."""
+    """Between each set of draws and the last check of warmup."""
     pairs = zip(result.history, result.history[1:], strict=False)
     return [b.num_steps - a.num_steps - 1 for a, b in pairs if (a.stage, b.stage) == ("warmup", "draws")]
 
@@ -23,13 +24,22 @@ def test_they_are_few_longer_each_time_and_reported():
         resumed = sampler.run(resume=result)
     assert (result.num_attempts, resumed.num_attempts) == (4, 8)
     assert "draws of attempt 4" in str(result)
-    assert len(frozen := frozen_steps(result)) == 4 and np.all(np.array(frozen) >= [1, 1, 3, 7])
+    assert len(frozen := frozen_steps(result)) == 4 and np.all(np.array(frozen) >= [0, 0, 2, 6])
 
 
-def test_the_kernel_is_frozen_before_the_draws_however_quickly_it_mixes():
-    results = [nr.sample(nr.from_numpy(normal), starts(1), seed=seed, num_subchains=16) for seed in range(5)]
-    assert all(min(frozen_steps(result)) >= 1 for result in results)
-    assert all(("attempt" in str(x)) == (len(frozen_steps(x)) > 1) == (x.num_attempts > 1) for x in results)
+@pytest.mark.parametrize("size", [1, 30])
+def test_the_kernel_of_the_draws_has_made_a_step_before_them_however_quickly_it_mixes(size, monkeypatch):
+    step, used = WithinModes.step, []
+
+    def noting(self, random, state, parameters, density):
+        used.append(parameters.modes[0])
+        return step(self, random, state, parameters, density)
+
+    monkeypatch.setattr(WithinModes, "step", noting)
+    for seed in range(4):
+        result = nr.sample(nr.from_numpy(normal), starts(size), seed=seed, num_subchains=16)
+        assert used[-1] is used[-2]
+        assert ("attempt" in str(result)) == (len(frozen_steps(result)) > 1) == (result.num_attempts > 1)
 
 
 @pytest.mark.slow

@@ -72,7 +72,8 @@ def test_gradient_count_is_what_the_model_saw():
 def test_a_chance_failure_of_the_draws_leads_to_more_work(engine):
     sampler = sampler_on(engine, standard_normal, alpha=0.4, **SMALL)
     results = [sampler.run(wide_starts(), seed=seed) for seed in range(15)]
-    assert all(result.converged for result in results)
+    # All four attempts fail in about one run of 20.
+    assert sum(result.converged for result in results) >= 11
     assert any(check.stage == "draws" and not check.passed for result in results for check in result.history)
 
 
@@ -243,10 +244,12 @@ def test_one_nan_chain_is_reported_and_leaves_the_tuning_alone():
     assert abs(np.delete(result.draws, 5, axis=1).std() - 1) < 4.5 / (2 * 765) ** 0.5
 
 
-def test_a_coordinate_whose_steps_round_away_is_stuck():
+def test_a_coordinate_whose_steps_round_away_is_stuck_unless_a_profile_move_frees_it():
     starts = np.column_stack([wide_starts(), np.full(8, 2.0**30, np.float32)])
+    fit = functools.partial(nr.sample, lambda x: normal_log_prob(x / [1, 1, 1, 2**30]), starts, seed=0, **SMALL)
     with pytest.warns(nr.ConvergenceWarning, match="not moved"):
-        nr.sample(lambda x: normal_log_prob(x / [1, 1, 1, 2**30]), starts, seed=0, max_warmup_steps=60, **SMALL)
+        fit(max_warmup_steps=60, _without=["profile_moves"])
+    assert abs(np.var(fit().require_converged().draws[0, :, 3] / 2**30) - 1) < 4.5 * (2 / 256) ** 0.5
 
 
 def test_a_region_of_nan_density_acts_as_a_wall(engine):

@@ -118,7 +118,7 @@ def _warm_up(setup: Setup, run: Run) -> Run:
     if stage.stopping_rule.must_give_up(setup, run):
         # Only a warmup of fixed length may still pass.
         return pilots.abandon(setup, run) if run.settings.num_warmup_steps else _give_up(setup, run)
-    run, is_over, _ = stage.window(setup, run)
+    run, is_over, *_ = stage.window(setup, run)
     if not is_over:
         return run
     run = run.at(later[0].name if later else DRAWING, run.reference)

@@ -28,9 +28,12 @@ def likely_cause(run: Run, setup: Setup, reason: Status) -> str:
     if not setup.is_calibrated or reason in (Status.ROUNDED, Status.FEW_STARTS):
         return ""
     if endless := run.findings.endless:
+        moving = f" The chains were still moving in {report.listed(run.findings.drifting)}." * (
+            reason is Status.DRIFTING
+        )
         return (
             f"The density levels off far out in {report.listed(endless)}, and never falls again. So the posterior is "
-            "improper, or as good as that. Give it a proper prior that rules out absurd values."
+            f"improper, or as good as that.{moving} Give it a proper prior that rules out absurd values."
         )
     if reason is Status.THIN_TAILS:
         where = f"The tail is in {report.listed(run.findings.unfilled)}. " * bool(run.findings.unfilled)
@@ -44,7 +47,8 @@ def likely_cause(run: Run, setup: Setup, reason: Status) -> str:
     if reason is Status.THIN_NECK:
         return f"Its scale is {report.listed(run.findings.thin_necks)}. Write what it governs in a non-centred form."
     density, starts = setup.density.alone(), inverse(run.reparameterization, run.fingerprint.points)
-    if lost := probes.lost_to_rounding(density, run.state):
+    # Chains that run away end there too, and that is then the thing to say.
+    if budget.growth(run) < _IMPROPER_GROWTH and (lost := probes.lost_to_rounding(density, run.state)):
         return (
             f"Some chains are so far out in {report.listed([setup.target.names[i] for i in lost])} that the log "
             "density there is only rounding error. Rule out such values with a tighter prior or a bound."

@@ -94,9 +94,9 @@ def _objection(setup: Setup, run: Run) -> Status | None:
         return Status.ROUNDED
     if findings.thin_necks:
         return Status.THIN_NECK
-    if findings.thin_tails or findings.unfilled or findings.endless:
+    if findings.thin_tails or findings.unfilled or (findings.endless and not findings.drifting):
         return Status.THIN_TAILS
-    if not (run.is_finished and findings.confirmed):
+    if findings.endless or not (run.is_finished and findings.confirmed):
         return Status.DRIFTING if findings.drifting else Status.UNCONFIRMED
     return Status.FEW_STARTS if setup.uses(Mechanism.FEW_STARTS_CHECK) and modes.rests_on_one_start(run) else None
 

@@ -28,6 +28,9 @@ class BurnIn(StoppingRule):
     """Tuning that will ever let chains jump has done so by then."""
     max_fall: float = 2
     """Of the step size. One that falls by a greater factor shows that chains are still finding narrower places."""
+    frozen_share: float = 0.5
+    """Of the steps that forgetting took, where tuning rests on hundreds of chains alike. Moves along tails are fitted to
+    a few, and divergences show a place that few are in, so with those it is the whole time."""
 
     def must_give_up(self, setup: Setup, run: Run) -> bool:
         findings = run.findings
@@ -61,8 +64,10 @@ class BurnIn(StoppingRule):
         if comparison.drifted or since.has_scouts or has_fallen:
             return restarted(setup, run.noting(is_served=run.findings.is_served and not comparison.drifted)), False
 
-        # As long again as forgetting took, with the draw, and twice that after each failure.
-        num_frozen = max(age * 2 ** min(run.num_failed_attempts, budget.MAX_ATTEMPTS - 1) - 1, 1)
+        # The draw is one of them. Each failure doubles the time.
+        is_plain = ensemble.modes and not (has_tails or run.num_failed_attempts or ensemble.num_divergences)
+        share = self.frozen_share if is_plain else 2 ** min(run.num_failed_attempts, budget.MAX_ATTEMPTS - 1)
+        num_frozen = max(math.ceil(share * age) - 1, 1)
         num_frozen = min(num_frozen, budget.steps_left(run)) * setup.uses(Mechanism.FROZEN_BURN_IN)
         return run._replace(reference=None, num_frozen_steps=num_frozen).noting(
             confirmed=not (run.findings.bad_gradient or run.findings.unsettled)

@@ -23,9 +23,22 @@ class Frozen(Steps):
         return min(super().window(run), math.ceil(self.count * _WINDOW_SHARE))
 
 
+def freeze(setup: Setup, outcome: Outcome) -> Outcome:
+    """When burn-in is over. If its last window was one step, what that taught is dropped, and it is a frozen one."""
+    run, earlier = outcome.run, outcome.earlier
+    if not (outcome.is_over and run.num_frozen_steps):
+        return outcome
+    if earlier and earlier.tuning and run.ensemble.num_steps == earlier.num_steps + 1:
+        ensemble = run.ensemble._replace(tuning=earlier.tuning)
+        run = run._replace(ensemble=ensemble, num_frozen_steps=run.num_frozen_steps - 1)
+    return note_positions(setup, outcome._replace(run=run))
+
+
 def note_positions(setup: Setup, outcome: Outcome) -> Outcome:
     """An effect of the starts that lasts stands out more in their mean than in one draw."""
     run, draws = outcome.run, outcome.run.draws
+    if outcome.earlier and outcome.earlier.num_steps == run.ensemble.num_steps:
+        return outcome
     learned = add_moments(tuple(map(np.copy, draws.learned)), draws.num_frozen, run.ensemble.state.position)
     return outcome._replace(run=run._replace(draws=draws._replace(learned=learned, num_frozen=draws.num_frozen + 1)))
 

@@ -83,7 +83,7 @@ def regroup_climbers(setup: Setup, outcome: Outcome) -> Outcome:
 
 def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     """Pilots that are through make a mode. Of those that are slow to forget, a group may be another."""
-    (run, is_over, comparison), ensemble = outcome, outcome.run.ensemble
+    (run, is_over, comparison, _), ensemble = outcome, outcome.run.ensemble
     assert comparison
     search, state = run.mode_search or ModeSearch.begin(ensemble), ensemble.state
     home = search.come_home(ensemble) if setup.uses(Mechanism.HOMECOMING) else search

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from tfp_nested_rhat._sampling.autocorrelation import Comparison
 from tfp_nested_rhat._sampling.diagnostics import checks
-from tfp_nested_rhat._sampling.drivers.ensemble import Driver
+from tfp_nested_rhat._sampling.drivers.ensemble import Driver, Ensemble
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
 from tfp_nested_rhat._sampling.warmup.stopping import StoppingRule
@@ -17,6 +17,8 @@ class Outcome(NamedTuple):
     run: Run
     is_over: bool
     comparison: Comparison | None = None
+    earlier: Ensemble | None = None
+    """As it was before the window."""
 
 
 class Stage(NamedTuple):
@@ -30,7 +32,7 @@ class Stage(NamedTuple):
 
     def window(self, setup: Setup, run: Run) -> Outcome:
         """Some steps, and then the stopping rule. A window that adapts is recorded in the history."""
-        rule, comparison = self.stopping_rule, None
+        rule, comparison, earlier = self.stopping_rule, None, run.ensemble
         run = rule.begin(setup, run)
         if (num_steps := rule.window(run)) > 0:
             ensemble = run.ensemble._replace(num_divergences=0)
@@ -38,5 +40,5 @@ class Stage(NamedTuple):
             if self.adaptations:
                 comparison = run.reference.compare(run.ensemble.state) if run.reference else None
                 run = checks.record(setup, run, checks.of_warmup(setup, run), comparison)
-        outcome = Outcome(*rule.update(setup, run, comparison), comparison)
+        outcome = Outcome(*rule.update(setup, run, comparison), comparison, earlier)
         return self.after(setup, outcome) if self.after else outcome

@@ -5,7 +5,7 @@ from tfp_nested_rhat._sampling.run.state import ADAPTATION, BRANCHING, BURN_IN, 
 from tfp_nested_rhat._sampling.warmup import parts, profiling
 from tfp_nested_rhat._sampling.warmup.burn_in import BurnIn
 from tfp_nested_rhat._sampling.warmup.exploration import branch_when_over, explore, until_branching
-from tfp_nested_rhat._sampling.warmup.frozen import Frozen, note_positions
+from tfp_nested_rhat._sampling.warmup.frozen import Frozen, freeze, note_positions
 from tfp_nested_rhat._sampling.warmup.pilots import Arrival, Forgetting, climbing, regroup_by_mode, regroup_climbers
 from tfp_nested_rhat._sampling.warmup.reparameterizing import look_for_scales
 from tfp_nested_rhat._sampling.warmup.stage import Stage
@@ -29,7 +29,7 @@ def stages(setup: Setup, run: Run) -> list[Stage]:
     ]
     burn_in, frozen = (FixedLength(9, share), FixedLength(10)) if fixed else (BurnIn(), Frozen(run.num_frozen_steps))
     of_all_chains = [
-        Stage(BURN_IN, whole, stricter, burn_in, before=profiling.if_held_up),
+        Stage(BURN_IN, whole, stricter, burn_in, before=profiling.if_held_up, after=None if fixed else freeze),
         Stage(FROZEN, whole, [], frozen, after=None if fixed else note_positions),
     ]
     # A user's kernel keeps a state that cannot be copied from chain to chain.
