@@ -139,7 +139,9 @@ def _to_draws(run: Run) -> Run:
 def _may_retry(setup: Setup, run: Run) -> bool:
     """Draws fail by chance at the rate `alpha`. A sweep that fails them may have found moves that the kernel lacked."""
     findings, is_last = run.findings, (run.num_failed_attempts + 1) % budget.MAX_ATTEMPTS == 0
-    has_failed = (findings.confirmed and not run.draws.passed) or (findings.unfilled and not setup.user_kernel)
+    moved = {setup.target.names[x.coordinate] for mode in run.ensemble.modes for x in mode.profiles}
+    can_mend = findings.unfilled and (findings.unsettled or moved.intersection(findings.unfilled))
+    has_failed = (findings.confirmed and not run.draws.passed) or can_mend
     if run.settings.num_warmup_steps or not (run.is_finished and has_failed) or is_last:
         return False
     has_gradients = not run.gradients.exceeds(budget.gradient_limit(run._replace(draws=Draws())))

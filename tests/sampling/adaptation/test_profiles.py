@@ -5,7 +5,7 @@ import pytest
 from sampling.posteriors import among_normals, funnel, normal, plateau, ratio, ratio_cdf
 from scipy import special, stats
 
-from tfp_nested_rhat._sampling.adaptation.profile import following, learning, screening
+from tfp_nested_rhat._sampling.adaptation.profile import learning, screening
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.kernels.modes import Mode
 from tfp_nested_rhat._sampling.transforms.metric import Dense, diagonal_metric
@@ -14,10 +14,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 LEVELS = np.array([1e-4, 0.01, 0.5, 0.99, 1 - 1e-4])
 
 
-def learn(fn, centre, widths):
+def learn(fn, centre, widths, dtype=float):
     """From chains that have seen only a Gaussian core."""
     rng, centre, widths = np.random.default_rng(0), np.array(centre, float), np.array(widths, float)
-    position = rng.normal(centre, widths, (128, len(centre)))
+    position = rng.normal(centre, widths, (128, len(centre))).astype(dtype)
     profiles = learning.learn(rng, fn, State(position, *fn(position)), Mode(diagonal_metric(widths), centre, 1, 1))
     return {profile.coordinate: profile for profile in profiles}
 
@@ -56,8 +56,23 @@ def test_a_gaussian_has_no_suspects_however_correlated():
 
 @pytest.mark.parametrize("depth", [8, 18, 28])
 def test_a_plateau_is_endless_unless_a_prior_ends_it(depth):
-    assert following.is_endless(learn(plateau(depth), [0], [1])[0])
-    assert not following.is_endless(learn(plateau(depth, prior_sd=1e6), [0], [1])[0])
+    assert learn(plateau(depth), [0], [1])[0].is_endless
+    assert not learn(plateau(depth, prior_sd=1e6), [0], [1])[0].is_endless
+
+
+def test_so_is_one_that_is_flat_until_it_is_lost_to_rounding():
+    def noisy(x):
+        (value, gradient), huge = plateau(14)(x), np.exp(np.minimum(np.abs(x[:, 0]), 600))
+        return np.sqrt(huge) ** 2 - huge + value, gradient
+
+    assert learn(noisy, [0], [1])[0].is_endless
+
+
+def test_a_coordinate_with_few_bits_to_spare_is_not_taken_for_noise():
+    def shifted(x):
+        return among_normals(plateau(14, prior_sd=1e6), 1)(x - [0, 4e6])
+
+    assert not learning.is_served(learn(shifted, [0, 4e6], [1, 1], np.float32)[0])
 
 
 def test_the_knots_end_where_rounding_makes_noise_of_the_density():

@@ -61,7 +61,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "kernel results": (KernelResults, "replicas adapted_until"),
     "tuning": (Tuning, "mode adaptations=states?"),
     "mode": (Mode, "metric centre step_size trajectory_length log_density tails? profiles?"),
-    "profile": (Profile, "order knots table log_densities misfits"),
+    "profile": (Profile, "order knots table log_densities misfits is_endless"),
     "dense metric": (Dense, "factor"),
     "low-rank metric": (LowRank, "diagonal basis stretch"),
     "tails": (Tails, "metric centre rays"),

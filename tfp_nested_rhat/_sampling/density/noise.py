@@ -1,7 +1,7 @@
 """Telling where the log density is only rounding error.
 
 Far out, large terms that should cancel may leave noise of any size, as `lgamma` does for a huge shape. A chain that
-lands on a spike of that noise never leaves, although the true density there is all but zero.
+lands on a spike of that noise never leaves.
 """
 
 import numpy as np
@@ -11,11 +11,14 @@ from tfp_nested_rhat._sampling.density.density import Density
 
 # The change that shows noise, and the share of the distance from a usual value that a steep slope may add to it.
 _NOISE, _SLOPE = 2, 0.01
+# Of its width. A coordinate that is far from 0 may have few bits to spare.
+_MOST = 1e-3
 
 
-def nudged(points: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def nudged(points: np.ndarray, widths: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """`[2 n, D]`. By enough to survive a reparameterization, and twice, since one may hit the same value by chance."""
-    return np.vstack([points * (1 + size * float(np.finfo(dtype).eps) ** 0.9) for size in (-1, np.pi)])
+    nudges = np.minimum(np.abs(points) * float(np.finfo(dtype).eps) ** 0.9, _MOST * widths)
+    return np.vstack([points - nudges, points + np.pi * nudges])
 
 
 def shows(log_density: np.ndarray, of_nudged: np.ndarray, usual: float, dtype: np.dtype) -> np.ndarray:
@@ -24,8 +27,8 @@ def shows(log_density: np.ndarray, of_nudged: np.ndarray, usual: float, dtype: n
     return np.any(np.abs(of_nudged.reshape(2, -1) - log_density) > allowed, axis=0)
 
 
-def is_at(density: Density, state: State, usual: float) -> np.ndarray:
+def is_at(density: Density, state: State, widths: np.ndarray, usual: float) -> np.ndarray:
     if not state.num_chains:
         return np.zeros(0, bool)
     dtype = state.position.dtype
-    return shows(state.log_density, density(nudged(state.position, dtype))[0], usual, dtype)
+    return shows(state.log_density, density(nudged(state.position, widths, dtype))[0], usual, dtype)

@@ -29,7 +29,7 @@ def lost_to_rounding(density: Density, chains: State) -> list[int]:
     """If the highest chains are on spikes of noise, the coordinate in which they are furthest from the lower ones."""
     ranked = np.argsort(-np.nan_to_num(chains.log_density, nan=-np.inf))
     top, lower = chains.take(ranked[:_NUM_CHAINS]), chains.take(ranked[3 * len(ranked) // 4 :])
-    if not (top := top.take(noise.is_at(density, top, median(lower.log_density)))).num_chains:
+    if not (top := top.take(noise.is_at(density, top, spread(lower.position), median(lower.log_density)))).num_chains:
         return []
     return [int(np.argmax(np.abs(median(top.position) - median(lower.position)) / spread(lower.position)))]
 

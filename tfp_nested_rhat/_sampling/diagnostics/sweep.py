@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from tfp_nested_rhat._sampling.adaptation.metric import MetricAdaptation
-from tfp_nested_rhat._sampling.adaptation.profile import following, learning
+from tfp_nested_rhat._sampling.adaptation.profile import learning
 from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS, AcceptanceStatistics, Evidence
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density.density import Evaluate
@@ -31,7 +31,7 @@ _LEVELS = np.array([0.001, 0.004, 0.016, 0.06, 0.25, 0.5, 0.75, 0.94, 0.984, 0.9
 _FALSE_ALARMS = 0.01
 # A profile is only an estimate, so a tail is out of reach if it holds significantly less than this share of its mass.
 _REACHED = 0.25
-# Half of the default chains, so that a second look has others.
+# Half of the default chains, so that a second look has other anchors.
 _MOST_TO_LEARN_FROM = 1024
 # Each takes the metric most of the way to the fit.
 _NUM_METRIC_UPDATES = 8
@@ -41,16 +41,15 @@ def check(setup: Setup, run: Run) -> Run:
     """Notes what it finds. A run with the default kernel keeps what it needs to do better at another attempt."""
     random, start = run.random(Stream.SWEEP), run.ensemble.state
     start = setup.density.at(start.position) if setup.user_kernel else start
-    modes = _with_profiles(setup, run, random, start)
-    if endless := [x.coordinate for mode in modes for x in mode.profiles if following.is_endless(x)]:
-        return run.noting(endless=tuple(setup.target.names[i] for i in dict.fromkeys(endless)))
-    if not (failed := _sweep(setup, random, start, modes)):
-        return run
-    # A poor fit can claim mass that is not there. Another, from other chains, would hardly do so again.
-    modes = _with_profiles(setup, run, random, start := start.take(random.permutation(start.num_chains)))
-    again = _sweep(setup, random, start, modes)
-    run = run.noting(unfilled=tuple(setup.target.names[i] for i in failed if i in again))
-    if setup.user_kernel or not run.findings.unfilled:
+    # A poor fit can claim mass that is not there. Another, from other anchors, would hardly do so again.
+    for _ in range(2):
+        modes = _with_profiles(setup, run, random, start := start.take(random.permutation(start.num_chains)))
+        if endless := [x.coordinate for mode in modes for x in mode.profiles if x.is_endless]:
+            return run.noting(endless=tuple(setup.target.names[i] for i in dict.fromkeys(endless)))
+        if not (failed := _sweep(setup, random, start, modes)):
+            return run
+    run = run.noting(unfilled=tuple(setup.target.names[i] for i in failed))
+    if setup.user_kernel:
         return run
     if len(modes) == 1 and any(map(learning.is_elsewhere, modes[0].profiles)):
         # The chains were tuned in the wrong place, so pilots start again.
@@ -58,7 +57,8 @@ def check(setup: Setup, run: Run) -> Run:
     tuning = list(run.ensemble.tuning)
     for i, own in members(modes, likeliest(modes, start.position)):
         needed = learning.needed(random, setup.density, start.take(own), modes[i].profiles)
-        tuning[i] = tuning[i].setting(profiles=needed)
+        by_coordinate = {x.coordinate: x for x in (*tuning[i].mode.profiles, *needed)}
+        tuning[i] = tuning[i].setting(profiles=tuple(by_coordinate.values()))
     return run._replace(ensemble=run.ensemble._replace(tuning=tuple(tuning)))
 
 
@@ -114,10 +114,11 @@ def _mode_of(chains: State) -> Mode:
 
 def _by_differences(density: Evaluate, position: np.ndarray) -> Evaluate:
     """For a model without a gradient."""
-    steps = np.diag(spread(position) * float(np.finfo(position.dtype).eps) ** 0.25)
+    sizes = spread(position) * float(np.finfo(position.dtype).eps) ** 0.25
 
     def with_gradient(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        steps = (size * np.eye(1, len(sizes), i) for i, size in enumerate(sizes))
         ends = (density(np.vstack([points + step, points - step]))[0].reshape(2, -1) for step in steps)
-        return density(points)[0], np.column_stack([up - down for up, down in ends]) / (2 * np.diag(steps))
+        return density(points)[0], np.column_stack([up - down for up, down in ends]) / (2 * sizes)
 
     return with_gradient

@@ -37,7 +37,7 @@ def send_pilots(density: Density, search: ModeSearch, starts: np.ndarray, is_bri
     peaks = _ascend(density, metric, tops, length)
     # A peak that is lower than all the chains holds little, or is so wide that they would have met it.
     is_high = peaks.log_density > (np.nanmax(seen) + size / 2 + usual if is_brief else np.nanmin(seen))
-    is_high[is_high] = ~noise.is_at(density, peaks.take(is_high), np.nanmax(seen))
+    is_high[is_high] = ~noise.is_at(density, peaks.take(is_high), metric.widths(), np.nanmax(seen))
     if not is_high.any():
         return search
     centres = np.array([mode.centre for mode in search.modes])

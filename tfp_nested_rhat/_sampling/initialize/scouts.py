@@ -61,7 +61,7 @@ def send(random: np.random.Generator, mode: Mode, pilots: State, density: Densit
         scouts = _slid(random, mode, scouts, lowest, density)
     if Mechanism.SCOUT_WIDENING in mechanisms:
         scouts = _widened(mode.centre, scouts, density)
-    return scouts.take(~noise.is_at(density, scouts, highest))
+    return scouts.take(~noise.is_at(density, scouts, metric.widths(), highest))
 
 
 def enlist(state: State, scouts: State, num_pilots: int) -> State:

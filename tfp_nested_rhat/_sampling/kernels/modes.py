@@ -40,13 +40,13 @@ class Mode(NamedTuple):
         return np.any([np.zeros(len(position), bool), *(x.serves(position) for x in self.profiles)], axis=0)
 
     def is_for_hmc(self, chains: State) -> np.ndarray:
-        """Which it is tuned for: those that it must serve, and if they are too few, those that it suits best."""
+        """Which it is tuned for: those that it must serve, and if they are too few, also those that it suits best."""
         is_served = ~self.is_on_a_profile(chains.position)
         if is_served.mean() >= _LEAST_FOR_HMC:
             return is_served
         z, gradient = self.metric.whiten(chains.position - self.centre), self.metric.whiten_gradient(chains.gradient)
         sizes = np.nan_to_num(np.sum(z**2 + gradient**2, axis=1), nan=np.inf)
-        return sizes <= np.quantile(sizes, _LEAST_FOR_HMC, method="higher")
+        return is_served | (sizes <= np.quantile(sizes, _LEAST_FOR_HMC, method="higher"))
 
     def log_shape(self, position: np.ndarray) -> np.ndarray:
         z = self.metric.whiten(position - self.centre)

@@ -32,6 +32,8 @@ class Profile(NamedTuple):
     """`[G]`, of the marginal, up to a constant."""
     misfits: np.ndarray
     """`[G]`: how far the posterior there is from the shape that HMC was tuned for. HMC serves up to 1."""
+    is_endless: bool = False
+    """Whether it had not begun to lose mass where it could be followed no further."""
 
     @property
     def coordinate(self) -> int:

@@ -33,5 +33,6 @@ class ShunningNoise:
         state, before = state.on_host(), before.on_host()
         is_far = np.all([np.any(np.abs(state.position - x.centre) > _FAR * x.metric.widths(), 1) for x in modes], 0)
         index = np.flatnonzero(is_far & (state.log_density != before.log_density))
-        index = index[noise.is_at(density, state.take(index), median(before.log_density))]
+        index = index[noise.is_at(density, state.take(index), modes[0].metric.widths(), median(before.log_density))]
+        info.has_moved[index] = False
         return state.put(index, before.take(index)), info

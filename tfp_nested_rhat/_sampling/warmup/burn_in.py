@@ -29,8 +29,8 @@ class BurnIn(StoppingRule):
     max_fall: float = 2
     """Of the step size. One that falls by a greater factor shows that chains are still finding narrower places."""
     frozen_share: float = 0.5
-    """Of the steps that forgetting took, where tuning rests on hundreds of chains alike. Moves along tails are fitted to
-    a few, and divergences show a place that few are in, so with those it is the whole time."""
+    """Of the steps that forgetting took, where tuning rests on hundreds of chains alike. Moves along tails are fitted
+    to a few, and divergences show a place that few are in, so with those it is the whole time."""
 
     def must_give_up(self, setup: Setup, run: Run) -> bool:
         findings = run.findings

@@ -123,7 +123,7 @@ def abandon(setup: Setup, run: Run) -> Run:
     found = search.found[:1] or (FoundMode(ensemble.state, ensemble.tuning[0]),)
     mode_of = np.where(search.mode_of == RESCUED, RESCUED, 0)
     search = ModeSearch.begin(search.all_pilots(ensemble))._replace(found=found, mode_of=mode_of)
-    return next_turn(run.noting(unsettled=True), search)
+    return next_turn(run.noting(unsettled=True, is_served=False), search)
 
 
 def _catch_up(setup: Setup, outcome: Outcome, search: ModeSearch) -> Outcome:

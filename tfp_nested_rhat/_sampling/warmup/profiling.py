@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tfp_nested_rhat._sampling.adaptation.profile import following, learning
+from tfp_nested_rhat._sampling.adaptation.profile import learning
 from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS, Tuning
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
@@ -33,7 +33,7 @@ def if_held_up(setup: Setup, run: Run) -> Run:
 def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) -> tuple[Run, Tuning]:
     random = run.random(Stream.PROFILES, index)
     profiles = learning.learn(random, setup.density.in_float64, chains, tuning.mode, setup.visited(run))
-    endless = (setup.target.names[x.coordinate] for x in profiles if following.is_endless(x))
+    endless = (setup.target.names[x.coordinate] for x in profiles if x.is_endless)
     run = run._replace(followed_at=run.ensemble.num_steps).noting(
         is_served=run.findings.is_served and all(map(learning.is_served, profiles)),
         endless=tuple(dict.fromkeys([*run.findings.endless, *endless])),

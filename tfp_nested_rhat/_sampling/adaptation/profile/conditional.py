@@ -79,10 +79,11 @@ class Conditional:
             Knots(values, guess.copy(), np.full(count, -np.inf), np.zeros(count, int)),
             np.full(count, -np.inf),
         )
+        widths = self._metric.widths()
         for turn in range(_MAX_STEPS):
             points = self._points(values[active], table[active])
             log_density, gradient = yield np.vstack(
-                [points.reshape(-1, len(self._anchor)), noise.nudged(points[:, 0, 0], self._dtype)]
+                [points.reshape(-1, len(self._anchor)), noise.nudged(points[:, 0, 0], widths, self._dtype)]
             )
             (log_density, of_nudged), shape = np.split(log_density, [-2 * len(active)]), points.shape
             log_density, gradient = log_density.reshape(shape[:-1]), gradient[: -2 * len(active)].reshape(shape)

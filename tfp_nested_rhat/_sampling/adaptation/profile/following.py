@@ -59,15 +59,20 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
     # The median may be the one place that is unlike the rest.
     options = [_misfits(knots, conditional.residuals, home, width) for home in np.quantile(seen, [0.5, 0.3, 0.7])]
     unserved = [np.mean(np.interp(seen, knots.values, misfits) > 1) for misfits in options]
-    return Profile(conditional.order, *knots[:3], options[np.argmin(np.floor(4 * np.array(unserved)))])
+    misfits = options[np.argmin(np.floor(4 * np.array(unserved)))]
+    return Profile(
+        conditional.order, *knots[:3], misfits, any(_is_endless(tried, knots, conditional, x) for x in (-1, 1))
+    )
 
 
-def is_endless(profile: Profile) -> bool:
-    """Whether the mass has not begun to fall where the knots end for their distance alone."""
-    knots, log_densities = profile.knots, profile.log_densities
-    distances = np.abs(knots - knots[profile.misfits.argmin()])
-    log_masses, is_last = log_densities + np.log(distances), distances > _REACH / 8 * np.diff(knots).min()
-    return bool(np.any((is_last & (log_masses > log_masses.max() - _NO_DRAW))[[0, -1]]))
+def _is_endless(tried: Knots, knots: Knots, conditional: Conditional, side: int) -> bool:
+    """Whether that side ends for its distance with mass to spare, or is flat until it is lost to rounding."""
+    distances, log_densities = side * (knots.values[::side] - conditional.start), knots.log_densities[::side]
+    if distances[-1] > _REACH * conditional.width:
+        return bool(log_densities[-1] + np.log(distances[-1]) > _log_masses(knots, conditional.width)[1] - _NO_DRAW)
+    is_lost = np.any(np.isnan(tried.log_densities) & (side * (tried.values - conditional.start) > 0))
+    fall = np.interp(distances[-1] / 2, distances, log_densities) - log_densities[-1]
+    return bool(is_lost and distances[-1] > 2 * _FAR * conditional.width and fall < np.log(2))
 
 
 def _usable(tried: Knots, start: float) -> Knots:

@@ -56,7 +56,7 @@ def mass_beyond_hmc(profile: Profile) -> float:
 
 
 def is_served(profile: Profile) -> bool:
-    return mass_beyond_hmc(profile) < _NOTICEABLE
+    return mass_beyond_hmc(profile) < _NOTICEABLE and not profile.is_endless
 
 
 def is_elsewhere(profile: Profile) -> bool:
@@ -67,7 +67,7 @@ def needed(
     random: np.random.Generator, density: Density, chains: State, profiles: Sequence[Profile]
 ) -> tuple[Profile, ...]:
     """Those that have mass beyond HMC, and whose move works for copies of some `chains`."""
-    if not (profiles := [x for x in profiles if not (is_served(x) or following.is_endless(x))]):
+    if not (profiles := [x for x in profiles if not (is_served(x) or x.is_endless)]):
         return ()
     index = np.arange(0, chains.num_chains, 1 + 4 * chains.num_chains // (MOST_CHAINS + 1))
     proposals = (x.propose(chains.position[index], random) for x in profiles)
