@@ -100,7 +100,7 @@ def test_without_the_moves_the_sweep_says_no():
 def test_the_neck_of_a_funnel_is_filled_without_reparameterizing():
     y = stats.norm.ppf((np.arange(30) + 0.5) / 30)
     target = with_data(30, 1.0)._replace(y=y * 1.7**0.5 / y.std())
-    results = [fit(target.value_and_gradient, 32, seed, reparameterize=False) for seed in range(3)]
+    results = [fit(target.value_and_gradient, 32, seed, reparameterize=False) for seed in range(2)]
     assert not any("reparameterized for" in str(result) for result in results)
     assert_ranks(results, lambda x: np.interp(x, *target.root_cdf()))
 

@@ -102,9 +102,10 @@ def _some_chains(infos: Sequence[HmcInfo | None], label: int, replicas: Replicas
             return [*like.take(slice(0))] * 2
         own = np.flatnonzero(info.label == label)
         stride = max(math.ceil(len(own) / room), 1)
-        # Those of a single mode may be on a device, where only a slice is sure to work.
-        rows = slice(None, None, stride) if len(own) == len(info.label) else own[::stride]
-        return [*info.before.take(rows), *info.after.take(rows)]
+        # They may be on a device, where only a slice is sure to work.
+        if len(own) == len(info.label):
+            return [*info.before.take(rows := slice(None, None, stride)), *info.after.take(rows)]
+        return [*info.before.on_host().take(own[::stride]), *info.after.on_host().take(own[::stride])]
 
     found = replicas.gather(list(map(some, infos)), room)
     return State(*found[:3]), State(*found[3:])
