@@ -41,5 +41,5 @@ def test_mass_that_no_move_reaches_fails_although_nothing_changes():
     knots = np.linspace(-5, 5, 21)
     profile = sweep.Profile(np.array([0]), knots, np.zeros([21, 2, 0]), -(knots**2) / 2, 0 * knots)
     draws, own = np.random.default_rng(0).normal(size=2048), np.arange(2048)
-    assert sweep.p_value(profile, np.array([draws] * 3), own) > 0.5
-    assert sweep.p_value(profile, np.array([draws.clip(max=1.5)] * 3), own) < 1e-6
+    assert min(sweep.p_values(profile, np.array([draws] * 3), own)) > 0.5
+    assert sweep.p_values(profile, np.array([draws.clip(max=1.5)] * 3), own)[1] < 1e-6

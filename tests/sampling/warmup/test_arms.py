@@ -86,8 +86,12 @@ def test_an_improper_plateau_is_named(options):
 
 @pytest.mark.slow
 def test_a_users_kernel_that_misses_an_arm_does_not_pass():
+    def quietly(x):
+        with np.errstate(all="ignore"):
+            return ratio(x)
+
     with pytest.warns(nr.ConvergenceWarning, match=r"The tail is in x.* Leave out `kernel`"):
-        result = fit(ratio, 2, kernel=functools.partial(nr.chees_hmc, step_size=1.0))
+        result = fit(quietly, 2, kernel=functools.partial(nr.chees_hmc, step_size=1.0))
     assert result.diagnosis.reason == nr.Status.THIN_TAILS
 
 

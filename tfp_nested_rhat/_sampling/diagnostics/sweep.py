@@ -24,9 +24,11 @@ from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.transforms.metric import diagonal_metric
 
 # The default kernel has made these moves all along. A user's has only this check, and pays for more power.
-_NUM_SWEEPS, _NUM_FOR_A_USER = 2, 8
+_NUM_SWEEPS, _NUM_FOR_A_USER = 2, 16
 # Of a profile. The draws are counted on either side of each.
 _LEVELS = np.array([0.001, 0.004, 0.016, 0.06, 0.25, 0.5, 0.75, 0.94, 0.984, 0.996, 0.999])
+# What draws most often lack is the far end of both tails, so those get a test of their own.
+_FAR_LEVELS = np.array([0.002, 0.004, 0.008])
 # The chance that right draws fail, at most.
 _FALSE_ALARMS = 0.01
 # A profile is only an estimate, so a tail is out of reach if it holds significantly less than this share of its mass.
@@ -41,13 +43,16 @@ def check(setup: Setup, run: Run) -> Run:
     """Notes what it finds. A run with the default kernel keeps what it needs to do better at another attempt."""
     random, start = run.random(Stream.SWEEP), run.ensemble.state
     start = setup.density.at(start.position) if setup.user_kernel else start
-    # A poor fit can claim mass that is not there. Another, from other anchors, would hardly do so again.
     for _ in range(2):
         modes = _with_profiles(setup, run, random, start := start.take(random.permutation(start.num_chains)))
         if endless := [x.coordinate for mode in modes for x in mode.profiles if x.is_endless]:
             return run.noting(endless=tuple(setup.target.names[i] for i in dict.fromkeys(endless)))
-        if not (failed := _sweep(setup, random, start, modes)):
+        changed, unreached = _sweep(setup, random, start, modes)
+        if not (failed := changed or unreached):
             return run
+        # A poor fit cannot change right draws, but it can claim mass that is not there. So a second must agree.
+        if changed:
+            break
     run = run.noting(unfilled=tuple(setup.target.names[i] for i in failed))
     if setup.user_kernel:
         return run
@@ -79,27 +84,36 @@ def _with_profiles(setup: Setup, run: Run, random: np.random.Generator, state: S
     return tuple(found)
 
 
-def _sweep(setup: Setup, random: np.random.Generator, state: State, modes: Modes) -> list[int]:
-    """The coordinates that fail."""
+def _sweep(setup: Setup, random: np.random.Generator, state: State, modes: Modes) -> list[list[int]]:
+    """The coordinates that it changes, and those with a tail that it does not reach."""
     tested = [(x, own) for i, own in members(modes, likeliest(modes, state.position)) for x in modes[i].profiles]
     coordinates = [x.coordinate for x, _ in tested]
     values = [state.position[:, coordinates]]
     for _ in range(_NUM_FOR_A_USER if setup.user_kernel else _NUM_SWEEPS):
         state = AlongTails().step(random, state, Parameters(modes, 0), setup.density)[0]
         values.append(state.position[:, coordinates])
-    p_values = [p_value(x, np.array(values)[..., i], own) for i, (x, own) in enumerate(tested)]
-    return list(dict.fromkeys(np.compress(np.less(p_values, _FALSE_ALARMS / max(len(tested), 1)), coordinates)))
+    found = [p_values(x, np.array(values)[..., i], own) for i, (x, own) in enumerate(tested)]
+    has_failed = np.reshape(found, (-1, 2)) * len(tested) < _FALSE_ALARMS
+    return [list(dict.fromkeys(np.compress(column, coordinates))) for column in has_failed.T]
 
 
-def p_value(profile: Profile, values: np.ndarray, own: np.ndarray) -> float:
-    """For `[1 + sweeps, chains]` values of its coordinate. The chains of its `own` mode say how much mass that has."""
+def p_values(profile: Profile, values: np.ndarray, own: np.ndarray) -> tuple[float, float]:
+    """Against no change, and against every tail being reached, for `[1 + sweeps, chains]` values of its coordinate.
+
+    The chains of its `own` mode say how much mass that has.
+    """
+
+    def fisher(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """That the first is so low, and so high. The later ones are not independent, but are tied to it as well."""
+        given = stats.hypergeom(values.size, counts.sum(axis=0), values.shape[1])
+        return given.cdf(counts[0]), given.sf(counts[0] - 1)
+
     counts = np.sum(values[..., None] < profile.quantiles(_LEVELS), axis=1)
-    # Fisher's exact test. The counts after each sweep are not independent, but they are tied to the first one too.
-    given = stats.hypergeom(values.size, counts.sum(axis=0), values.shape[1])
-    has_changed = 2 * np.minimum(given.cdf(counts[0]), given.sf(counts[0] - 1))
+    low, high = profile.quantiles(_FAR_LEVELS), profile.quantiles(1 - _FAR_LEVELS)
+    too_few = fisher(np.sum((values[..., None] < low) | (values[..., None] > high), axis=1))[0]
+    changed = 2 * min(2 * np.min(fisher(counts)) * len(_LEVELS), too_few.min() * len(_FAR_LEVELS))
     in_tails = np.where(_LEVELS < 0.5, counts[-1], values.shape[1] - counts[-1])
-    is_unreached = stats.binom.cdf(in_tails, len(own), _REACHED * np.minimum(_LEVELS, 1 - _LEVELS))
-    return float(min(has_changed.min() * len(_LEVELS), is_unreached.min()))
+    return changed, stats.binom.cdf(in_tails, len(own), _REACHED * np.minimum(_LEVELS, 1 - _LEVELS)).min()
 
 
 def _mode_of(chains: State) -> Mode:
