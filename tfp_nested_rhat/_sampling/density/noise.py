@@ -27,8 +27,8 @@ def shows(log_density: np.ndarray, of_nudged: np.ndarray, usual: float, dtype: n
     return np.any(np.abs(of_nudged.reshape(2, -1) - log_density) > allowed, axis=0)
 
 
-def is_at(density: Density, state: State, widths: np.ndarray, usual: float) -> np.ndarray:
+def is_at(density: Density, state: State, widths: np.ndarray, usual: float | np.ndarray) -> np.ndarray:
     if not state.num_chains:
         return np.zeros(0, bool)
     dtype = state.position.dtype
-    return shows(state.log_density, density(nudged(state.position, widths, dtype))[0], usual, dtype)
+    return shows(state.log_density, density(nudged(state.position, widths, dtype))[0], float(usual), dtype)
