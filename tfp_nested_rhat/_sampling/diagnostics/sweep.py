@@ -72,7 +72,8 @@ def _with_profiles(setup: Setup, run: Run, random: np.random.Generator, state: S
     density, modes = setup.density.in_float64, run.ensemble.modes
     if setup.user_kernel:
         evaluate = density if setup.uses_gradient else _by_differences(density, state.position)
-        chains = State(some := state.position[:: math.ceil(state.num_chains / MOST_CHAINS)], *evaluate(some))
+        some = state.position[:: math.ceil(state.num_chains / MOST_CHAINS)]
+        chains = State(some, *evaluate(some))
         return ((mode := _mode_of(chains))._replace(profiles=tuple(learning.learn(random, evaluate, chains, mode))),)
     found, labels, visited = [], likeliest(modes, state.position), setup.visited(run)
     for i, mode in enumerate(modes):
