@@ -16,8 +16,9 @@ from tfp_nested_rhat._sampling.warmup.stopping import StoppingRule, growing_wind
 class SinceReference(NamedTuple):
     step_size: float
     """As it was then: the product over the modes, which falls if any of them does."""
-    has_scouts: bool = False
-    """Scouts may soon forget where they were put, and then stay long where they land. So another reference follows."""
+    knows_tails: bool = False
+    """Whether moves along tails had run before it. Until they have, a tail is empty or holds only scouts, and positions
+    that are soon forgotten say nothing of how slowly it fills."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,8 +62,9 @@ class BurnIn(StoppingRule):
         if not comparison.forgotten or ensemble.num_stuck() or (checks_stayers and comparison.has_stayers()):
             return run.noting(no_jumps=self._jumps_are_hopeless(setup, run, comparison, age)), False
         has_fallen = setup.uses(Mechanism.FALLING_STEP_SIZE) and _step_size(run) < since.step_size / self.max_fall
-        if comparison.drifted or since.has_scouts or has_fallen:
-            return restarted(setup, run.noting(is_served=run.findings.is_served and not comparison.drifted)), False
+        if comparison.drifted or has_fallen or (has_tails and not since.knows_tails):
+            run = run.noting(is_served=run.findings.is_served and not comparison.drifted)
+            return restarted(setup, run, knows_tails=has_tails), False
 
         # The draw is one of them. Each failure doubles the time.
         is_plain = ensemble.modes and not (has_tails or run.num_failed_attempts or ensemble.num_divergences)
@@ -79,9 +81,9 @@ class BurnIn(StoppingRule):
         return setup.uses(Mechanism.HOPELESS_JUMPS) and age >= self.steps_to_jump and left > 0.5
 
 
-def restarted(setup: Setup, run: Run, num_distinct: int | None = None, has_scouts: bool = False) -> Run:
+def restarted(setup: Setup, run: Run, num_distinct: int | None = None, knows_tails: bool = False) -> Run:
     """With the present positions for its reference."""
-    progress = run.progress._replace(state=SinceReference(_step_size(run), has_scouts))
+    progress = run.progress._replace(state=SinceReference(_step_size(run), knows_tails))
     return with_reference(setup, run, num_distinct)._replace(progress=progress)
 
 

@@ -84,4 +84,4 @@ def branch(setup: Setup, run: Run) -> Run:
     found_by = tuple(tuple(np.unique(superchain[peak == i]).tolist()) for i in range(of_mode.max() + 1))
     rescued = tuple(sorted({*run.peaks.rescued, *superchain[peak < 0].tolist()}))
     run = run._replace(ensemble=ensemble, mode_search=None, peaks=Peaks(tuple(of_mode.tolist()), found_by, rescued))
-    return burn_in.restarted(setup, run.at(BURN_IN), num_pilots, has_scouts=search.scouts is not None)
+    return burn_in.restarted(setup, run.at(BURN_IN), num_pilots)
