@@ -38,7 +38,10 @@ class FoundMode(NamedTuple):
             misfit = Misfit.of(state, self.tuning.mode)
             # In many dimensions, where a Newton step leads tells a nearby mode far better than distance does.
             end = np.maximum(np.linalg.norm(misfit.newton_ends, axis=1), 1)
-            return np.column_stack([np.linalg.norm(misfit.z, axis=1), end, state.log_density, -state.log_density])
+            # Along a heavy tail the gradient fades with the distance, and at another peak it does not.
+            virial = np.abs(np.sum((state.position - self.tuning.mode.centre) * state.gradient, axis=1))
+            distance = np.linalg.norm(misfit.z, axis=1)
+            return np.column_stack([distance, end, virial, state.log_density, -state.log_density])
 
         return np.all(traits(others) <= np.nanquantile(traits(self.state), 0.9, axis=0), axis=1)
 
@@ -71,7 +74,7 @@ class ModeSearch(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether there is one mode with light tails, as far as is known."""
-        return len(self.found) == 1 and self.scouts is None
+        return len(self.found) == 1 and self.scouts is None and not self.modes[0].profiles
 
     def leave(self, ensemble: Ensemble, chosen: np.ndarray | bool = True, mode: int = WAITING) -> "ModeSearch":
         """Leaves the pilots of the `chosen` chains, unless they have a mode, where those chains are."""

@@ -22,7 +22,7 @@ _MAX_STEPS, _LEAST_RISE = 24, 0.01
 
 
 def send_pilots(density: Density, search: ModeSearch, starts: np.ndarray, is_brief: bool) -> ModeSearch:
-    """Half of the pilots of each start with a new peak wait there. A search that `is_brief` is for a core alone."""
+    """Half of a start's pilots go to its peak, if none is there. A search that `is_brief` is for a core alone."""
     metric, (count, size), num_pilots = heaviest(search.modes).metric, starts.shape, search.pilots.num_chains
     seen, search = (
         np.concatenate([x.state.log_density for x in search.found]),
@@ -43,8 +43,10 @@ def send_pilots(density: Density, search: ModeSearch, starts: np.ndarray, is_bri
     centres = np.array([mode.centre for mode in search.modes])
     on_the_way = _along_lines(density, np.repeat(peaks.position, len(centres), axis=0), np.tile(centres, [count, 1]))
     is_known = _has_no_dip(on_the_way) & (on_the_way[0] < on_the_way[-1] + usual)
-    is_new = is_high & ~is_known.reshape(count, -1).any(axis=1)
-    start_of = np.arange(num_pilots) * count // num_pilots
+    start_of, is_known = np.arange(num_pilots) * count // num_pilots, is_known.reshape(count, -1)
+    # A start that leads to a known peak counts among those that found it, even if its pilots went elsewhere.
+    is_there = (search.mode_of >= 0) & is_known[start_of, search.mode_of.clip(0)]
+    is_new = is_high & ~np.isin(np.arange(count), start_of[is_there])
     chosen = is_new[start_of] & (np.arange(num_pilots) % 2 == 1)
     return search.sending(chosen, peaks.take(start_of[chosen]))
 

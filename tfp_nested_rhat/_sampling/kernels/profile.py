@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import interpolate, signal, special
 
 _CELLS_PER_INTERVAL = 8
 # The marginal is only an estimate, and a chain cannot leave a cell that is proposed too seldom. So these shares of the
@@ -17,6 +17,8 @@ _CELLS_PER_INTERVAL = 8
 _EVEN_SHARES, _LEAST_MASS = (0.18, 0.02), 1e-7
 # In standard deviations. A chain whose partners are further off is in some other tail.
 _FAR = 4
+# HMC soon crosses a dip in the log density that is any shallower.
+_VALLEY = 2.0
 # The numbers that are interpolated at once.
 _CHUNK = 2**20
 
@@ -51,6 +53,12 @@ class Profile(NamedTuple):
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         edges, masses = self.cells()
         return np.interp(levels, np.r_[0, np.cumsum(masses)], edges)
+
+    def basin(self, value: float) -> "Profile":
+        """The part between the valleys on either side of a `value`."""
+        valleys = signal.find_peaks(-self.log_densities, prominence=_VALLEY)[0]
+        ends, side = np.r_[0, valleys, len(self.knots) - 1], np.searchsorted(self.knots[valleys], value)
+        return Profile(self.order, *(x[ends[side] : ends[side + 1] + 1] for x in self[1:5]), self.is_endless)
 
     def misfit(self, values: np.ndarray) -> np.ndarray:
         return np.interp(values, self.knots, self.misfits)

@@ -10,7 +10,7 @@ from tfp_nested_rhat._sampling.kernels.modes import likeliest, members
 from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run.setup import Setup
-from tfp_nested_rhat._sampling.run.state import Run
+from tfp_nested_rhat._sampling.run.state import ADAPTATION, Run
 from tfp_nested_rhat._sampling.streams import Stream
 
 # Any sooner, a move could carry off the pilots of a mode before it was known.
@@ -38,6 +38,9 @@ def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) 
         is_served=run.findings.is_served and all(map(learning.is_served, profiles)),
         endless=tuple(dict.fromkeys([*run.findings.endless, *endless])),
     )
+    if run.stage == ADAPTATION:
+        # Pilots that were carried to another peak would make one mode of the two.
+        profiles = [x.basin(np.median(chains.position[:, x.coordinate])) for x in profiles]
     needed = learning.needed(random, setup.density, chains, profiles)
     # The first profiles may cover the tails that were found. Any others are soon found again.
     return run, tuning.setting(

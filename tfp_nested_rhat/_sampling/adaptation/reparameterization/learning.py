@@ -8,7 +8,7 @@ from scipy import special
 from tfp_nested_rhat._backends import numpy_backend
 from tfp_nested_rhat._sampling.adaptation.reparameterization import local, scales, shared
 from tfp_nested_rhat._sampling.adaptation.reparameterization.scales import Cloud, Influence
-from tfp_nested_rhat._sampling.adaptation.reparameterization.shared import Profile
+from tfp_nested_rhat._sampling.adaptation.reparameterization.shared import Survey
 from tfp_nested_rhat._sampling.density.density import Evaluate
 from tfp_nested_rhat._sampling.mechanisms import ALL, Mechanism, Mechanisms
 from tfp_nested_rhat._sampling.transforms.reparameterization import (
@@ -32,7 +32,7 @@ def layers(
     old: Reparameterization = (),
     doubt: float = 1,
     mechanisms: Mechanisms = ALL,
-) -> Iterator[tuple[Shared | Local, Profile | None]]:
+) -> Iterator[tuple[Shared | Local, Survey | None]]:
     """The first gives the coordinates of the `density`. It is probed around the chains that are `ahead`, and must
     serve all those at `position`.
 
@@ -44,7 +44,7 @@ def layers(
         if len((cloud := Cloud.of(density, ahead.astype(float))).position) < _MIN_CHAINS:
             return
         influence = scales.measure(density, cloud, doubt, random)
-        found: tuple[Shared | Local, Profile | None] | None = None
+        found: tuple[Shared | Local, Survey | None] | None = None
         if not count and Mechanism.LOCAL_SCALES in mechanisms and (layer := local.learn(density, cloud, influence)):
             found, tried = (layer, None), layer.scales[: len(layer.pace)].tolist()
         found = found or _next_shared(density, cloud, position, influence, kept, tried, kind, random)
@@ -64,7 +64,7 @@ def _next_shared(
     tried: list[int],
     kind: np.finfo,
     random: np.random.Generator,
-) -> tuple[Shared, Profile] | None:
+) -> tuple[Shared, Survey] | None:
     """Adds its scale to those `tried`, and any that give no layer.
 
     A layer shifts the neck of any later one that shares its effects, so the scales with a neck go first.
@@ -95,14 +95,14 @@ def learn(
     mechanisms: Mechanisms,
 ) -> tuple[Reparameterization, bool]:
     """The `layers` up to the first that would not serve, and one for the scales. Also whether there were any at all."""
-    found, has_any = list[tuple[Shared | Local, Profile | None]](), False
-    for layer, profile in layers(density, position, ahead, random, old, doubt, mechanisms):
+    found, has_any = list[tuple[Shared | Local, Survey | None]](), False
+    for layer, survey in layers(density, position, ahead, random, old, doubt, mechanisms):
         has_any = True
         # A layer must mend more than it leaves amiss.
-        if isinstance(layer, Shared) and profile and _misfit(density, layer, ahead) > _SLIGHT + profile.variance:
+        if isinstance(layer, Shared) and survey and _misfit(density, layer, ahead) > _SLIGHT + survey.variance:
             break
         density, ahead = reparameterized(numpy_backend, (layer,), density), layer.inverse(ahead.astype(float))
-        found.append((layer, profile))
+        found.append((layer, survey))
     if Mechanism.NORMALIZED_SCALES not in mechanisms:
         return tuple(layer for layer, _ in found), has_any
     return _with_marginal(found, position.shape[1]), has_any
@@ -118,21 +118,21 @@ def _misfit(density: Evaluate, layer: Shared, ahead: np.ndarray) -> float:
     return float(np.median(np.mean((z + gradient) ** 2, axis=1) / np.maximum(np.mean(z**2, axis=1), 1)))
 
 
-def _with_marginal(found: list[tuple[Shared | Local, Profile | None]], size: int) -> Reparameterization:
-    kept, profiles = tuple(layer for layer, _ in found), {int(x.scales[0]): profile for x, profile in found if profile}
-    if not profiles:
+def _with_marginal(found: list[tuple[Shared | Local, Survey | None]], size: int) -> Reparameterization:
+    kept, surveys = tuple(layer for layer, _ in found), {int(x.scales[0]): survey for x, survey in found if survey}
+    if not surveys:
         return kept
-    order = np.concatenate([list(profiles), np.setdiff1d(np.arange(size), list(profiles))])
-    origin, slopes = map(np.array, zip(*map(_toward_normal, profiles.values()), strict=True))
+    order = np.concatenate([list(surveys), np.setdiff1d(np.arange(size), list(surveys))])
+    origin, slopes = map(np.array, zip(*map(_toward_normal, surveys.values()), strict=True))
     return *kept, Marginal(order, np.argsort(order), origin, slopes)
 
 
-def _toward_normal(profile: Profile) -> tuple[float, np.ndarray]:
+def _toward_normal(survey: Survey) -> tuple[float, np.ndarray]:
     """The origin and slopes of a `Marginal`."""
-    # A profile is too narrow, since it holds the other scales still.
-    probabilities = profile.probabilities**0.8 * np.gradient(profile.grid) ** 0.2
+    # A survey is too narrow, since it holds the other scales still.
+    probabilities = survey.probabilities**0.8 * np.gradient(survey.grid) ** 0.2
     levels = special.ndtr(np.arange(-3.5, 4))
-    quantiles = np.interp(levels, (np.cumsum(probabilities) - probabilities / 2) / probabilities.sum(), profile.grid)
+    quantiles = np.interp(levels, (np.cumsum(probabilities) - probabilities / 2) / probabilities.sum(), survey.grid)
     slopes = np.diff(quantiles)
     slopes = np.clip(slopes, slopes[3] / 4, slopes[3] * 4)
     return quantiles[3:5].mean() - np.sum(slopes[:3] + slopes[1:4]) / 2, slopes

@@ -25,7 +25,7 @@ _TAIL = 1e-3
 _MAX_POWER = 8
 
 
-class Profile(NamedTuple):
+class Survey(NamedTuple):
     """The marginal density of a scale, as its layer suggests it."""
 
     grid: np.ndarray
@@ -45,7 +45,7 @@ def learn(
     influence: Influence,
     kind: np.finfo,
     random: np.random.Generator,
-) -> tuple[Shared, Profile] | None:
+) -> tuple[Shared, Survey] | None:
     """For the last of the `taken` scales, which has been `seen` over a range. No scale can be an effect.
 
     None if one metric would do as well, unless it `is_wanted`.
@@ -67,7 +67,7 @@ def learn(
     nudge[effects.own] = nudge[effects.group_means] @ effects.carried
     knots = path.follow(density, base, scale, effects, min(pace, widths[scale]), nudge, seen, random)
     log_masses = np.array([knot.log_mass for knot in knots])
-    if len(knots) < 4 or (profile := _profile(knots, is_wanted)) is None:
+    if len(knots) < 4 or (survey := _survey(knots, is_wanted)) is None:
         return None
     peak = knots[log_masses.argmax()]
     at_peak = base.copy()
@@ -79,9 +79,7 @@ def learn(
         sizes = np.sqrt((sizes + widths[effects.own]) ** 2 @ np.linalg.inv(effects.rotation) ** 2)
     # A normal's gradient divides by the cube of its width.
     least = np.maximum(4 * kind.eps * sizes, float(kind.tiny) ** 0.3)
-    return layer._replace(
-        limits=np.array([_range_above(layer, np.log(least) + x, peak.scale) for x in (0, 1)])
-    ), profile
+    return layer._replace(limits=np.array([_range_above(layer, np.log(least) + x, peak.scale) for x in (0, 1)])), survey
 
 
 def _range_above(layer: Shared, floor: np.ndarray, peak: float) -> list[float]:
@@ -99,7 +97,7 @@ def _range_above(layer: Shared, floor: np.ndarray, peak: float) -> list[float]:
     return found
 
 
-def _profile(knots: list[Knot], is_wanted: bool) -> Profile | None:
+def _survey(knots: list[Knot], is_wanted: bool) -> Survey | None:
     """None unless the coordinate is a scale indeed, and its effects vary enough over its range to slow the chains."""
     scales, _, log_widths, log_masses, _, misfits = map(np.array, zip(*knots, strict=True))
     grid = np.interp(np.linspace(0, len(scales) - 1, 4 * len(scales)), np.arange(len(scales)), scales)
@@ -120,7 +118,7 @@ def _profile(knots: list[Knot], is_wanted: bool) -> Profile | None:
     is_slow = slowing > _MAX_SLOWING or np.ptp(bulk, axis=0).max() > limit
     # Without a neck a layer only saves time, which it does not if it leaves about as much amiss as it mends.
     saves_time = is_slow and 4 * probabilities @ np.interp(grid, scales, misfits) < slowing
-    return Profile(grid, probabilities, neck, slowing / log_width.shape[1]) if neck or is_wanted or saves_time else None
+    return Survey(grid, probabilities, neck, slowing / log_width.shape[1]) if neck or is_wanted or saves_time else None
 
 
 def _ends_in_necks(knots: list[Knot]) -> np.ndarray:
