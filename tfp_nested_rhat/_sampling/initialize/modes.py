@@ -6,12 +6,14 @@ import numpy as np
 
 from tfp_nested_rhat._sampling.adaptation.centre import log_density_at_centre
 from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
+from tfp_nested_rhat._sampling.adaptation.profile import learning
 from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
 from tfp_nested_rhat._sampling.chains import State, Stats
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
 from tfp_nested_rhat._sampling.initialize.placing import copied, placed
 from tfp_nested_rhat._sampling.kernels.modes import Modes, Parameters, log_masses
+from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.kernels.rays import Ray, Tails
 from tfp_nested_rhat._sampling.kernels.tails import AlongTails
 from tfp_nested_rhat._sampling.robust import median
@@ -30,9 +32,11 @@ class FoundMode(NamedTuple):
     tuning: Tuning
     is_explored: bool = False
     """Whether it has had its profiles learned and its scouts sent."""
+    profiles: tuple[Profile, ...] = ()
+    """Also those that its kernel does not need. They lead out of arms that have no mass."""
 
     def holds(self, others: State) -> np.ndarray:
-        """Which chains could pass for this mode's own."""
+        """Which chains could pass for this mode's own, or are in one of its arms."""
 
         def traits(state: State) -> np.ndarray:
             misfit = Misfit.of(state, self.tuning.mode)
@@ -43,7 +47,10 @@ class FoundMode(NamedTuple):
             distance = np.linalg.norm(misfit.z, axis=1)
             return np.column_stack([distance, end, virial, state.log_density, -state.log_density])
 
-        return np.all(traits(others) <= np.nanquantile(traits(self.state), 0.9, axis=0), axis=1)
+        mode = self.tuning.mode
+        arms = tuple(x.basin(mode.centre[x.coordinate]) for x in mode.profiles if not learning.is_elsewhere(x))
+        is_alike = np.all(traits(others) <= np.nanquantile(traits(self.state), 0.9, axis=0), axis=1)
+        return is_alike | mode._replace(profiles=arms).is_on_a_profile(others.position)
 
 
 class ModeSearch(NamedTuple):
@@ -128,7 +135,8 @@ class ModeSearch(NamedTuple):
         """
         state, found = ensemble.state, self.found[log_masses(self.modes).argmax()]
         goal, size = found.tuning.mode, state.position.shape[1]
-        goal = goal._replace(tails=Tails(goal.metric, goal.centre, (Ray.around(None, size, _RESCUE_INDEX),)))
+        line = Tails(goal.metric, goal.centre, (Ray.around(None, size, _RESCUE_INDEX),))
+        goal = goal._replace(tails=line, profiles=found.profiles)
         moved = AlongTails().step(random, state, Parameters((goal,), 0), density)[0]
         # A profile move may also lead to another place as low.
         gap = np.nanmin(found.state.log_density) - state.log_density

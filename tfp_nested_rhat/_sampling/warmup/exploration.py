@@ -44,8 +44,8 @@ def _explored(setup: Setup, run: Run, search: ModeSearch, index: int) -> tuple[R
     found = search.found[index]._replace(is_explored=True)
     if setup.uses(Mechanism.PROFILE_MOVES) and not run.findings.unsettled:
         run = run.noting(is_served=run.findings.is_served or not index)
-        run, tuning = profiling.followed(setup, run, found.tuning, found.state, index)
-        found = found._replace(tuning=tuning)
+        run, tuning, profiles = profiling.followed(setup, run, found.tuning, found.state, index)
+        found = found._replace(tuning=tuning, profiles=tuple(profiles))
     search = search._replace(found=(*search.found[:index], found, *search.found[index + 1 :]))
     if setup.uses(Mechanism.SCOUTS):
         random = run.random(Stream.SCOUTS, index)

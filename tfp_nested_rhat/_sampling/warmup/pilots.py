@@ -90,7 +90,7 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     if home.is_done().mean() > 0.5:
         return Outcome(next_turn(run, home.leave(ensemble)), False)
     if is_over:
-        return Outcome(next_turn(run, search.add(ensemble)), False)
+        return Outcome(run._replace(mode_search=search.add(ensemble)), True)
     if comparison.forgotten or (age := ensemble.num_steps - comparison.reference.num_steps) < _STEPS_APART:
         return outcome
     if not search.found and (run := checks.note_bad_gradient(setup, run, state.gradient)).findings.bad_gradient:

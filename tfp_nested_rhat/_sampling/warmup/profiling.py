@@ -26,11 +26,12 @@ def if_held_up(setup: Setup, run: Run) -> Run:
     tuning = list(ensemble.tuning)
     for i, own in members(ensemble.modes, likeliest(ensemble.modes, ensemble.state.position)):
         if len(own) >= MIN_CHAINS:
-            run, tuning[i] = followed(setup, run, tuning[i], ensemble.state.take(own), i)
+            run, tuning[i], _ = followed(setup, run, tuning[i], ensemble.state.take(own), i)
     return run._replace(ensemble=ensemble._replace(tuning=tuple(tuning)))
 
 
-def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) -> tuple[Run, Tuning]:
+def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) -> tuple[Run, Tuning, list[Profile]]:
+    """The third is all the profiles, whether the kernel needs them or not."""
     random = run.random(Stream.PROFILES, index)
     profiles = learning.learn(random, setup.density.in_float64, chains, tuning.mode, setup.visited(run))
     endless = (setup.target.names[x.coordinate] for x in profiles if x.is_endless)
@@ -42,10 +43,12 @@ def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) 
         # Pilots that were carried to another peak would make one mode of the two.
         profiles = [x.basin(np.median(chains.position[:, x.coordinate])) for x in profiles]
     needed = learning.needed(random, setup.density, chains, profiles)
+    # A fit can fail by chance, and an older one may still serve.
+    lost = [x for x in tuning.mode.profiles if x.coordinate not in {y.coordinate for y in needed}]
+    needed += learning.needed(random, setup.density, chains, lost)
     # The first profiles may cover the tails that were found. Any others are soon found again.
-    return run, tuning.setting(
-        profiles=needed, tails=None if needed and not tuning.mode.profiles else tuning.mode.tails
-    )
+    tails = None if needed and not tuning.mode.profiles else tuning.mode.tails
+    return run, tuning.setting(profiles=needed, tails=tails), profiles
 
 
 def send_pilots(setup: Setup, search: ModeSearch, index: int) -> ModeSearch:
