@@ -24,8 +24,6 @@ FAMILIES = {"mixtures": random_target, "hierarchies": random_hierarchy, "nonline
 NUM_REFERENCE = 200_000
 # From this size on, a run has a quarter of the default chains, or the few such targets would take most of the time.
 LARGE = 100
-# Half of the default, since the runs that use it all take most of the time. That can only add refusals.
-MAX_WARMUP_STEPS = 1000
 # Each kind of check calls independent draws wrong on at most this share of targets.
 LEVEL = 0.01
 CHECKS = ("means", "spreads", "tails", "weights")
@@ -60,7 +58,7 @@ def compiled(size, num_modes, **options):
 
 
 def fit(target, seed, **options):
-    options = {"max_warmup_steps": MAX_WARMUP_STEPS, "progress": False} | options
+    options = {"progress": False} | options
     if not isinstance(target, Target):
         from tfp_nested_rhat import Sampler, from_numpy
 

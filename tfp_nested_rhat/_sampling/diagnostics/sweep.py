@@ -56,14 +56,14 @@ def check(setup: Setup, run: Run) -> Run:
     run = run.noting(unfilled=tuple(setup.target.names[i] for i in failed))
     if setup.user_kernel:
         return run
-    if len(modes) == 1 and any(map(learning.is_elsewhere, modes[0].profiles)):
+    if len(modes) == 1 and any(learning.is_elsewhere(x) and not learning.is_among(x, start) for x in modes[0].profiles):
         # The chains were tuned in the wrong place, so pilots start again.
         return run.noting(unsettled=True)
     tuning = list(run.ensemble.tuning)
     for i, own in members(modes, likeliest(modes, start.position)):
         needed = learning.needed(random, setup.density, start.take(own), modes[i].profiles)
-        by_coordinate = {x.coordinate: x for x in (*tuning[i].mode.profiles, *needed)}
-        tuning[i] = tuning[i].setting(profiles=tuple(by_coordinate.values()))
+        older = tuning[i].mode.profiles[: max(learning.MAX_FOLLOWED - len(needed), 0)]
+        tuning[i] = tuning[i].setting(profiles=needed + older)
     return run._replace(ensemble=run.ensemble._replace(tuning=tuple(tuning)))
 
 

@@ -43,9 +43,9 @@ def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) 
         # Pilots that were carried to another peak would make one mode of the two.
         profiles = [x.basin(np.median(chains.position[:, x.coordinate])) for x in profiles]
     needed = learning.needed(random, setup.density, chains, profiles)
-    # A fit can fail by chance, and an older one may still serve.
-    lost = [x for x in tuning.mode.profiles if x.coordinate not in {y.coordinate for y in needed}]
-    needed += learning.needed(random, setup.density, chains, lost)
+    # An older one was learned from other places, and may know a spike that the new ones step over.
+    older = tuning.mode.profiles[: max(learning.MAX_FOLLOWED - len(needed), 0)]
+    needed += learning.needed(random, setup.density, chains, older)
     # The first profiles may cover the tails that were found. Any others are soon found again.
     tails = None if needed and not tuning.mode.profiles else tuning.mode.tails
     return run, tuning.setting(profiles=needed, tails=tails), profiles
@@ -54,7 +54,8 @@ def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) 
 def send_pilots(setup: Setup, search: ModeSearch, index: int) -> ModeSearch:
     """Half of those of a mode go to the median of a profile whose mass is at no known mode."""
     profiles, own = search.modes[index].profiles, np.flatnonzero(search.mode_of == index)[1::2]
-    elsewhere = [x for x in profiles if learning.is_elsewhere(x) and not _is_known(x, search)]
+    elsewhere = [x for x in profiles if learning.is_elsewhere(x)]
+    elsewhere = [x for x in elsewhere if not any(learning.is_among(x, found.state) for found in search.found)]
     if not (elsewhere and own.size):
         return search
     profile = max(elsewhere, key=learning.mass_beyond_hmc)
@@ -62,8 +63,3 @@ def send_pilots(setup: Setup, search: ModeSearch, index: int) -> ModeSearch:
     places = setup.density.at(profile.carry(search.pilots.position[own], values)[0])
     is_inside = np.isfinite(places.log_density)
     return search.sending(np.isin(np.arange(len(search.mode_of)), own[is_inside]), places.take(is_inside))
-
-
-def _is_known(profile: Profile, search: ModeSearch) -> bool:
-    low, high = profile.quantiles(np.array([0.05, 0.95]))
-    return any(low < np.median(x.state.position[:, profile.coordinate]) < high for x in search.found)

@@ -16,7 +16,7 @@ from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.robust import MOST_CHAINS, median
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
-_MAX_FOLLOWED = 8
+MAX_FOLLOWED = 8
 # Two of the default draws.
 _NOTICEABLE = 1e-3
 # If HMC serves less of the mass, it was tuned in the wrong place.
@@ -34,7 +34,7 @@ def learn(
     """
     if not (chains := _finite(chains)).num_chains:
         return []
-    suspects = screening.suspects(density, chains, mode.metric)[:_MAX_FOLLOWED]
+    suspects = screening.suspects(density, chains, mode.metric)[:MAX_FOLLOWED]
     searches = [
         _follow(random, x, _anchor(chains, x.coordinate, mode.metric), mode.metric, chains, mode) for x in suspects
     ]
@@ -61,6 +61,12 @@ def is_served(profile: Profile) -> bool:
 
 def is_elsewhere(profile: Profile) -> bool:
     return mass_beyond_hmc(profile) > 1 - _LEAST_SERVED
+
+
+def is_among(profile: Profile, chains: State) -> bool:
+    """Whether its mass is where they are."""
+    low, high = profile.quantiles(np.array([0.05, 0.95]))
+    return bool(low < np.median(chains.position[:, profile.coordinate]) < high)
 
 
 def needed(
