@@ -24,8 +24,6 @@ class Mechanism(enum.Enum):
     PEAKS = "Climbs straight uphill from each start, and sends pilots to any new peak."
     PROFILE_PEAKS = "Sends pilots to where a profile has its mass, if their mode has little of it."
     SCOUTS = "Sends chains in from outside, to look for heavy tails."
-    SCOUT_SLIDING = "Lets low scouts go on alone while they rise."
-    SCOUT_WIDENING = "Moves scouts out to the shell in which a wide part has its mass."
     # Reparameterization.
     REPARAMETERIZATION = "Looks for scales, to learn coordinates without their funnels."
     RELEARNING = "Learns those coordinates again, from pilots that have moved in them."

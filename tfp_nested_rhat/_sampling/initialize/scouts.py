@@ -9,24 +9,21 @@ import numpy as np
 from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
 from tfp_nested_rhat._sampling.adaptation.per_chain import usual_change
 from tfp_nested_rhat._sampling.adaptation.step_size import Controller
-from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density import noise
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.initialize.climb import greedy_step
 from tfp_nested_rhat._sampling.kernels.default import WithinModes
-from tfp_nested_rhat._sampling.kernels.hmc import MAX_LEAPFROG_STEPS, Hmc
+from tfp_nested_rhat._sampling.kernels.hmc import MAX_LEAPFROG_STEPS
 from tfp_nested_rhat._sampling.kernels.modes import Mode, Parameters
 from tfp_nested_rhat._sampling.kernels.rays import FAR
 from tfp_nested_rhat._sampling.kernels.tails import AlongTails
-from tfp_nested_rhat._sampling.mechanisms import Mechanism, Mechanisms
+from tfp_nested_rhat._sampling.mechanisms import Mechanisms
 
 # A Gaussian has fallen by e^-18 at this many standard deviations, so any wider part that matters is on top there.
 _DISTANCE = 1.5 * FAR
 # The whole steps that a scout gets to come in, and the most in all, since those on steep ground take short ones.
 _PATIENCE, _MAX_STEPS = 6, 24
-# Of as many whole steps each, for scouts that are still on their way.
-_MAX_WINDOWS = 20
 # Scouts have too few steps for a gain that settles.
 _CONTROLLER = Controller(target=0.6, min_gain=1.8, max_gain=1.8)
 _WHOLE = WithinModes(first_leapfrog_steps=MAX_LEAPFROG_STEPS)
@@ -57,10 +54,6 @@ def send(random: np.random.Generator, mode: Mode, pilots: State, density: Densit
             break
     # A scout that only short steps can move is in a narrow place, and not in a heavy tail.
     scouts = scouts.take(above | (far & (share == 1)))
-    if Mechanism.SCOUT_SLIDING in mechanisms:
-        scouts = _slid(random, mode, scouts, lowest, density)
-    if Mechanism.SCOUT_WIDENING in mechanisms:
-        scouts = _widened(mode.centre, scouts, density)
     return scouts.take(~noise.is_at(density, scouts, metric.widths(), highest))
 
 
@@ -91,33 +84,3 @@ def _start(random: np.random.Generator, mode: Mode, pilots: State, density: Dens
 
 def _is_finite(state: State) -> np.ndarray:
     return np.isfinite(state.log_density) & np.isfinite(state.gradient).all(axis=1)
-
-
-def _slid(random: np.random.Generator, mode: Mode, scouts: State, floor: float, density: Density) -> State:
-    """Scouts in the wide mouth of a funnel come in slowly, and all the chains would wait for them.
-
-    So those below the `floor` go on alone for as long as they keep rising, which in a tail with mass they do not.
-    """
-    for window in range(_MAX_WINDOWS):
-        if len(low := np.flatnonzero(scouts.log_density < floor)) < MIN_CHAINS:
-            break
-        moved = scouts.take(low)
-        for turn in range(window * _PATIENCE, (window + 1) * _PATIENCE):
-            whole = _WHOLE.trajectory(mode, turn)
-            parameters = whole._replace(step_size=whole.step_size * random.uniform(0.5, 1, len(low)))
-            moved = Hmc().step(random, moved, parameters, density)[0].on_host()
-        scouts, rise = scouts.put(low, moved), moved.log_density - scouts.log_density[low]
-        if not rise.mean() > 2 * rise.std() / len(low) ** 0.5:
-            break
-    return scouts
-
-
-def _widened(centre: np.ndarray, scouts: State, density: Density) -> State:
-    """In many dimensions a wide part has its mass in a thin shell. Scouts that are well inside it are put there."""
-    offset = scouts.position - centre
-    stretch = np.sqrt(len(centre) / -np.sum(offset * scouts.gradient, axis=1))
-    if not (index := np.flatnonzero(stretch > 2)).size:
-        return scouts
-    wider = density.at(centre + offset[index] * stretch[index, None])
-    has_more_mass = wider.log_density + len(centre) * np.log(stretch[index]) > scouts.log_density[index]
-    return scouts.put(index[has_more_mass], wider.take(has_more_mass))
