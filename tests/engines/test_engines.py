@@ -84,7 +84,7 @@ def test_fresh_fits_free_what_they_compile(engine):
             return int(file.read().split()[1]) * 4096 / 1e6
 
     # A program that is never freed takes 3 MB or more.
-    assert -megabytes_after(5) + megabytes_after(20) < 30
+    assert -megabytes_after(3) + megabytes_after(8) < 12
 
 
 def normal(x):

@@ -32,6 +32,21 @@ def test_coordinates_that_are_learned_in_one_mode_shut_out_no_other():
     assert min(trial["ours"]) > 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "family"),
+    [
+        pytest.param(198, "mixtures", id="profiles lead from one peak to another"),
+        pytest.param(13, "mixtures", id="the pilots of most starts leave the peak that those lead up to"),
+        pytest.param(330, "nonlinear", id="a plateau hides a spike from later profiles"),
+    ],
+)
+def test_targets_that_need_one_rule_each(seed, family):
+    trial = random_targets.trial(seed, family)
+    assert trial["converged"]
+    assert min(trial["ours"]) > 1e-4
+
+
 def test_the_examiner_notices_a_short_tail_and_a_wrong_weight():
     rng = np.random.default_rng(0)
     target = next(t for seed in range(99) if len((t := random_target(seed, {2: 1})).modes) == 2)

@@ -68,6 +68,31 @@ def test_so_is_one_that_is_flat_until_it_is_lost_to_rounding():
     assert learn(noisy, [0], [1])[0].is_endless
 
 
+@pytest.mark.parametrize("beyond", [np.nan, -np.inf])
+@pytest.mark.parametrize(("end", "dtype"), [(709, float), (354, float), (88, np.float32)])
+def test_so_is_one_that_is_flat_until_it_overflows_but_not_one_with_a_bound(end, dtype, beyond):
+    def is_endless(end, prior_sd=np.inf):
+        def fn(x):
+            value, gradient = plateau(20, prior_sd)(x)
+            return np.where(np.abs(x[:, 0]) < end, value, beyond), gradient
+
+        return learn(fn, [0], [1], dtype)[0].is_endless
+
+    assert is_endless(end)
+    assert not (is_endless(end, prior_sd=1000) or is_endless(20) or is_endless(5000))
+
+
+def test_a_basin_ends_at_the_valleys_beside_it():
+    def fn(x):
+        parts = -((x - [0, 12]) ** 2) / 2 - [0, 1]
+        return special.logsumexp(parts, 1), np.sum(special.softmax(parts, 1) * ([0, 12] - x), 1, keepdims=True)
+
+    whole = learn(fn, [0], [1])[0]
+    assert whole.quantiles(LEVELS)[-1] > 12
+    for peak in 0, 12:
+        assert_marginal(whole.basin(peak + 0.5), stats.norm(peak).cdf)
+
+
 def test_a_coordinate_with_few_bits_to_spare_is_not_taken_for_noise():
     def shifted(x):
         return among_normals(plateau(14, prior_sd=1e6), 1)(x - [0, 4e6])

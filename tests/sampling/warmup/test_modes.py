@@ -16,7 +16,7 @@ from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
 from tfp_nested_rhat._sampling.chains import State, Stats
 from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
 from tfp_nested_rhat._sampling.initialize import placing
-from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
+from tfp_nested_rhat._sampling.initialize.modes import FoundMode, ModeSearch
 from tfp_nested_rhat._sampling.kernels.modes import Mode
 from tfp_nested_rhat._sampling.transforms.metric import diagonal_metric
 
@@ -85,6 +85,17 @@ def test_a_negligible_mode_is_left_however_high_it_is(size, width, num_there):
     assert f"{num_there} of the 16 start points" in str(result)
     assert np.all(abs(np.mean(result.draws, (0, 1))) < 4.5 / 16)
     assert abs(np.var(result.draws) - 1) < 4.5 * (2 / (256 * size)) ** 0.5
+
+
+def test_a_chain_at_another_peak_does_not_pass_for_one_in_a_wide_tail():
+    """A fifth of this mode is 100 times as wide, so the peak is at an ordinary distance and height."""
+    rng, mode = np.random.default_rng(0), Mode(diagonal_metric(np.ones(2)), np.zeros(2), 1.0, 1.5)
+    scales = np.where(np.arange(128) % 5, 1.0, 100)[:, None]
+    z = rng.normal(size=(2, 128, 2))
+    own, other = ((-np.sum(x**2, axis=1) / 2) for x in z)
+    found = FoundMode(State(z[0] * scales, own - 2 * np.log(scales[:, 0]), -z[0] / scales), Tuning(mode))
+    assert found.holds(found.state).mean() > 0.5
+    assert found.holds(State(z[1] + [60, 0], other - 2, -z[1])).mean() < 0.25
 
 
 def test_a_pilot_does_not_leave_its_place_because_one_of_its_copies_was_lucky():

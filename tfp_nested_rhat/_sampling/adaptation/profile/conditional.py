@@ -26,6 +26,8 @@ _MAX_STEPS = 8
 _TOLERANCE, _ROUGH = 0.25, 5.0
 # The least and the most curvature that one step believes, in units of the widths before it.
 _CURVATURES = np.exp(-3), np.exp(6)
+# The fall of the log density for each e-fold of the coordinate, under which even a very vague prior would show.
+_FLAT = 1e-3
 
 
 class Knots(NamedTuple):
@@ -107,6 +109,14 @@ class Conditional:
             if not len(active := active[~(is_done | is_noisy | np.isneginf(bounds[active]) & (turn > 0))]):
                 break
         return found
+
+    def is_flat_until_overflow(self, last: Knots) -> Search:
+        """Whether the `last` knot of a side is about where `exp` or its square overflows, and nothing pulls back."""
+        limits = np.log(np.array([np.finfo(self._dtype).max, np.finfo(float).max], float))
+        if not np.any((limits / 4 < abs(last.values)) & (abs(last.values) < 1.1 * limits)):
+            return False
+        _, gradient = yield self._points(last.values, last.table).reshape(-1, len(self._anchor))
+        return bool(abs(gradient[:, self.order[0]].mean() * last.values[0]) < _FLAT)
 
     def _points(self, values: np.ndarray, table: np.ndarray) -> np.ndarray:
         """`[knots, 2, pairs, D]`."""

@@ -60,19 +60,23 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
     options = [_misfits(knots, conditional.residuals, home, width) for home in np.quantile(seen, [0.5, 0.3, 0.7])]
     unserved = [np.mean(np.interp(seen, knots.values, misfits) > 1) for misfits in options]
     misfits = options[np.argmin(np.floor(4 * np.array(unserved)))]
-    return Profile(
-        conditional.order, *knots[:3], misfits, any(_is_endless(tried, knots, conditional, x) for x in (-1, 1))
-    )
+    low = yield from _is_endless(tried, knots, conditional, -1)
+    high = yield from _is_endless(tried, knots, conditional, 1)
+    return Profile(conditional.order, *knots[:3], misfits, low or high)
 
 
-def _is_endless(tried: Knots, knots: Knots, conditional: Conditional, side: int) -> bool:
-    """Whether that side ends for its distance with mass to spare, or is flat until it is lost to rounding."""
+def _is_endless(tried: Knots, knots: Knots, conditional: Conditional, side: int) -> Search:
+    """Whether that side ends for its distance with mass to spare, or is flat until rounding or overflow ends it."""
     distances, log_densities = side * (knots.values[::side] - conditional.start), knots.log_densities[::side]
     if distances[-1] > _REACH * conditional.width:
         return bool(log_densities[-1] + np.log(distances[-1]) > _log_masses(knots, conditional.width)[1] - _NO_DRAW)
     is_lost = np.any(np.isnan(tried.log_densities) & (side * (tried.values - conditional.start) > 0))
     fall = np.interp(distances[-1] / 2, distances, log_densities) - log_densities[-1]
-    return bool(is_lost and distances[-1] > 2 * _FAR * conditional.width and fall < np.log(2))
+    if not (distances[-1] > 2 * _FAR * conditional.width and fall < np.log(2)):
+        return False
+    last = knots.take(np.arange(len(distances))[::side][-1:])
+    has_failed = np.any(side * (tried.values - last.values) > 0)
+    return bool(is_lost or has_failed and (yield from conditional.is_flat_until_overflow(last)))
 
 
 def _usable(tried: Knots, start: float) -> Knots:
@@ -162,7 +166,17 @@ def _rough(knots: Knots, conditional: Conditional) -> np.ndarray:
     is_rough |= ~(errors < _TABLE_ERROR * (1 + depths / 4)) & (depths < _NO_DRAW)
     # Where the ends are alike, what seems rough is the error of the fits.
     is_rough &= ~(_felt(table, np.diff(table, axis=0), z) + np.abs(np.diff(log_densities)) + lengths / width < _ALIKE)
+    is_rough |= _hides_a_peak(values, log_densities)
     return np.flatnonzero(is_rough)[np.argsort(depths[is_rough])]
+
+
+def _hides_a_peak(values: np.ndarray, log_densities: np.ndarray) -> np.ndarray:
+    """Whether the parabolas from both sides rise within each interval, which the marginal's monotone cubic cannot."""
+    lengths, changes = np.diff(values), np.diff(log_densities)
+    bends = np.pad(-np.diff(changes / lengths) / (lengths[1:] + lengths[:-1]), 1, mode="edge")
+    rises = np.minimum(bends[1:], bends[:-1]) * lengths**2 / 4 - np.abs(changes) / 2
+    heights = np.maximum(log_densities[1:], log_densities[:-1]) + rises
+    return (rises > 3 * _DENSITY_ERROR) & (heights > log_densities.max() - _NO_DRAW)
 
 
 def _felt(table: np.ndarray, changes: np.ndarray, z: np.ndarray) -> np.ndarray:
