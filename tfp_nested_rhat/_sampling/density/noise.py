@@ -13,11 +13,12 @@ from tfp_nested_rhat._sampling.density.density import Density
 _NOISE, _SLOPE = 2, 0.01
 # Of its width. A coordinate that is far from 0 may have few bits to spare.
 _MOST = 1e-3
+_STRETCHES = 1, 1.4, 1.9, 2.5, 3.3
 
 
-def nudged(points: np.ndarray, widths: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def nudged(points: np.ndarray, widths: np.ndarray, dtype: np.dtype, stretch: float = 1) -> np.ndarray:
     """`[2 n, D]`. By enough to survive a reparameterization, and twice, since one may hit the same value by chance."""
-    nudges = np.minimum(np.abs(points) * float(np.finfo(dtype).eps) ** 0.9, _MOST * widths)
+    nudges = stretch * np.minimum(np.abs(points) * float(np.finfo(dtype).eps) ** 0.9, _MOST * widths)
     return np.vstack([points - nudges, points + np.pi * nudges])
 
 
@@ -28,7 +29,11 @@ def shows(log_density: np.ndarray, of_nudged: np.ndarray, usual: float, dtype: n
 
 
 def is_at(density: Density, state: State, widths: np.ndarray, usual: float | np.ndarray) -> np.ndarray:
-    if not state.num_chains:
-        return np.zeros(0, bool)
-    dtype = state.position.dtype
-    return shows(state.log_density, density(nudged(state.position, widths, dtype))[0], float(usual), dtype)
+    """Noise may have only three values, and a spike holds its chain for good. So high places get more tries."""
+    found, index, dtype = np.zeros(state.num_chains, bool), np.arange(state.num_chains), state.position.dtype
+    for stretch in _STRETCHES:
+        if index.size:
+            of_nudged = density(nudged(state.position[index], widths, dtype, stretch))[0]
+            found[index] = shows(state.log_density[index], of_nudged, float(usual), dtype)
+            index = np.flatnonzero(~found & (state.log_density > usual + _NOISE))
+    return found
