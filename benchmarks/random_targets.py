@@ -54,11 +54,11 @@ def compiled(size, num_modes, **options):
         read = (Mode(*map(tf.convert_to_tensor, mode)) for mode in modes)
         return tf.reduce_logsumexp([log_density(mode, x, Ops, tf.math.lgamma, tf.cond) for mode in read], 0)
 
-    return modes, nr.Sampler(log_prob, num_subchains=128 if size < LARGE else 32, **options)
+    return modes, nr.Sampler(log_prob, **options)
 
 
 def fit(target, seed, **options):
-    options = {"progress": False} | options
+    options = {"num_subchains": 128 if target.starts.shape[1] < LARGE else 32, "progress": False} | options
     if not isinstance(target, Target):
         from tfp_nested_rhat import Sampler, from_numpy
 

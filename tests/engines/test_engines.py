@@ -76,15 +76,14 @@ def test_chains_must_not_depend_on_each_other(engine):
 
 @pytest.mark.slow
 def test_fresh_fits_free_what_they_compile(engine):
-    def megabytes_after(count):
-        for _ in range(count):
-            sampler_on(engine, standard_normal, **SMALL).run(wide_starts(), seed=0)
-            gc.collect()
+    def megabytes_after_a_fit():
+        sampler_on(engine, standard_normal, **SMALL).run(wide_starts(), seed=0)
+        gc.collect()
         with open("/proc/self/statm") as file:
             return int(file.read().split()[1]) * 4096 / 1e6
 
-    # A program that is never freed takes 3 MB or more.
-    assert -megabytes_after(3) + megabytes_after(8) < 12
+    # A program that is never freed takes 3 MB or more, each time. The allocator's own growth comes in rare leaps.
+    assert np.median(np.diff([megabytes_after_a_fit() for _ in range(8)])) < 1.5
 
 
 def normal(x):

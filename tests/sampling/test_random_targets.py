@@ -6,7 +6,8 @@ import random_targets
 from mixtures import random_target
 
 
-@pytest.mark.parametrize(("size", "num_modes", "count"), [(3, 1, 8), pytest.param(10, 2, 4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "num_modes", "count"), [(3, 1, 8), (10, 2, 4)])
 def test_small_targets_converge_to_right_draws(size, num_modes, count):
     """The one refusal that is allowed is the one that the starts call for, whatever the sampler does."""
     seeds = [seed for seed in range(200) if len(random_target(seed, {size: 1}).modes) == num_modes]

@@ -90,7 +90,7 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     if home.is_done().mean() > 0.5:
         return Outcome(next_turn(run, home.leave(ensemble)), False)
     if is_over:
-        return Outcome(run._replace(mode_search=search.add(ensemble)), True)
+        return Outcome(_together(run, search.add(ensemble)), False)
     if comparison.forgotten or (age := ensemble.num_steps - comparison.reference.num_steps) < _STEPS_APART:
         return outcome
     if not search.found and (run := checks.note_bad_gradient(setup, run, state.gradient)).findings.bad_gradient:
@@ -107,9 +107,14 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
 def next_turn(run: Run, search: ModeSearch) -> Run:
     """Of the pilots that are waiting. If there are none, all of them go on together."""
     if turn := search.next_turn():
-        ensemble = placing.untuned(turn.taken_up(run.ensemble), run.ensemble.modes[0].metric)
+        ensemble = placing.untuned(turn.taken_up(run.ensemble), run.ensemble.modes[-1].metric)
         return run._replace(ensemble=ensemble, mode_search=turn).at(INITIALIZATION)
-    ensemble = search.together().taken_up(run.ensemble)._replace(tuning=tuple(x.tuning for x in search.found))
+    return _together(run, search)
+
+
+def _together(run: Run, search: ModeSearch) -> Run:
+    search = search.together()
+    ensemble = search.taken_up(run.ensemble)._replace(tuning=tuple(x.tuning for x in search.found))
     return run._replace(ensemble=ensemble, mode_search=search).at(EXPLORATION)
 
 
