@@ -79,7 +79,7 @@ def test_so_is_one_that_is_flat_until_it_overflows_but_not_one_with_a_bound(end,
         return learn(fn, [0], [1], dtype)[0].is_endless
 
     assert is_endless(end)
-    assert not (is_endless(end, prior_sd=1000) or is_endless(20) or is_endless(5000))
+    assert not (is_endless(end, prior_sd=1000) or is_endless(20) or is_endless(200) or is_endless(5000))
 
 
 def test_a_basin_ends_at_the_valleys_beside_it():

@@ -12,6 +12,7 @@ from sampling import posteriors
 from sampling.posteriors import density_of
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat._sampling.adaptation.profile import learning
 from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
 from tfp_nested_rhat._sampling.chains import State, Stats
 from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
@@ -96,6 +97,15 @@ def test_a_chain_at_another_peak_does_not_pass_for_one_in_a_wide_tail():
     found = FoundMode(State(z[0] * scales, own - 2 * np.log(scales[:, 0]), -z[0] / scales), Tuning(mode))
     assert found.holds(found.state).mean() > 0.5
     assert found.holds(State(z[1] + [60, 0], other - 2, -z[1])).mean() < 0.25
+
+
+def test_an_arm_holds_no_chain_that_is_far_off_in_another_coordinate():
+    rng, fn = np.random.default_rng(0), posteriors.among_normals(posteriors.cauchy, 1)
+    mode, own = Mode(diagonal_metric(np.ones(3)), np.zeros(3), 1.0, 1.5), rng.normal(size=(128, 3))
+    own, in_the_arm, apart = (State(x, *fn(x)) for x in (own + shift for shift in ([0, 0, 0], [40, 0, 0], [40, 0, 50])))
+    found = FoundMode(own, Tuning(mode._replace(profiles=tuple(learning.learn(rng, fn, own, mode)))))
+    assert found.holds(in_the_arm).mean() > 0.5
+    assert not found.holds(apart).any()
 
 
 def test_a_pilot_does_not_leave_its_place_because_one_of_its_copies_was_lucky():

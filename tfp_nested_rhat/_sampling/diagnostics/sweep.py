@@ -62,8 +62,7 @@ def check(setup: Setup, run: Run) -> Run:
     tuning = list(run.ensemble.tuning)
     for i, own in members(modes, likeliest(modes, start.position)):
         needed = learning.needed(random, setup.density, start.take(own), modes[i].profiles)
-        older = tuning[i].mode.profiles[: max(learning.MAX_FOLLOWED - len(needed), 0)]
-        tuning[i] = tuning[i].setting(profiles=needed + older)
+        tuning[i] = tuning[i].setting(profiles=needed + learning.worth_keeping(tuning[i].mode.profiles, needed))
     return run._replace(ensemble=run.ensemble._replace(tuning=tuple(tuning)))
 
 

@@ -47,10 +47,14 @@ class FoundMode(NamedTuple):
             distance = np.linalg.norm(misfit.z, axis=1)
             return np.column_stack([distance, end, virial, state.log_density, -state.log_density])
 
-        mode = self.tuning.mode
-        arms = tuple(x.basin(mode.centre[x.coordinate]) for x in mode.profiles if not learning.is_elsewhere(x))
-        is_alike = np.all(traits(others) <= np.nanquantile(traits(self.state), 0.9, axis=0), axis=1)
-        return is_alike | mode._replace(profiles=arms).is_on_a_profile(others.position)
+        mode, usual = self.tuning.mode, np.nanquantile(traits(self.state), 0.9, axis=0)
+        is_held = np.all(traits(others) <= usual, axis=1)
+        for profile in (x for x in mode.profiles if not learning.is_elsewhere(x)):
+            arm = profile.basin(middle := mode.centre[profile.coordinate])
+            carried = arm.carry(others.position, np.full(others.num_chains, middle))[0]
+            distance = np.linalg.norm(mode.metric.whiten(carried - mode.centre), axis=1)
+            is_held |= arm.serves(others.position) & (distance <= usual[0])
+        return is_held
 
 
 class ModeSearch(NamedTuple):
@@ -136,7 +140,9 @@ class ModeSearch(NamedTuple):
         state, found = ensemble.state, self.found[log_masses(self.modes).argmax()]
         goal, size = found.tuning.mode, state.position.shape[1]
         line = Tails(goal.metric, goal.centre, (Ray.around(None, size, _RESCUE_INDEX),))
-        goal = goal._replace(tails=line, profiles=found.profiles)
+        # Beyond a valley, a profile that has mass there would empty another mode.
+        profiles = (x if learning.is_served(x) else x.basin(goal.centre[x.coordinate]) for x in found.profiles)
+        goal = goal._replace(tails=line, profiles=tuple(profiles))
         moved = AlongTails().step(random, state, Parameters((goal,), 0), density)[0]
         # A profile move may also lead to another place as low.
         gap = np.nanmin(found.state.log_density) - state.log_density

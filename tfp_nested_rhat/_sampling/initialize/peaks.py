@@ -48,6 +48,8 @@ def send_pilots(density: Density, search: ModeSearch, starts: np.ndarray, is_bri
     is_there = (search.mode_of >= 0) & is_known[start_of, search.mode_of.clip(0)]
     is_new = is_high & ~np.isin(np.arange(count), start_of[is_there])
     chosen = is_new[start_of] & (np.arange(num_pilots) % 2 == 1)
+    # One stays in each mode that a start has reached, since the verdict counts those.
+    chosen[np.unique(np.column_stack([start_of, search.mode_of]), axis=0, return_index=True)[1]] = False
     return search.sending(chosen, peaks.take(start_of[chosen]))
 
 

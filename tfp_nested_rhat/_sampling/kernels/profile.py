@@ -58,7 +58,8 @@ class Profile(NamedTuple):
         """The part between the valleys on either side of a `value`."""
         valleys = signal.find_peaks(-self.log_densities, prominence=_VALLEY)[0]
         ends, side = np.r_[0, valleys, len(self.knots) - 1], np.searchsorted(self.knots[valleys], value)
-        return Profile(self.order, *(x[ends[side] : ends[side + 1] + 1] for x in self[1:5]), self.is_endless)
+        knots, table, log_densities, misfits = (x[ends[side] : ends[side + 1] + 1] for x in self[1:5])
+        return self._replace(knots=knots, table=table, log_densities=log_densities, misfits=misfits)
 
     def misfit(self, values: np.ndarray) -> np.ndarray:
         return np.interp(values, self.knots, self.misfits)

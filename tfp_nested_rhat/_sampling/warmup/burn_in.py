@@ -87,5 +87,11 @@ def restarted(setup: Setup, run: Run, num_distinct: int | None = None, knows_tai
     return with_reference(setup, run, num_distinct)._replace(progress=progress)
 
 
+def with_new_tails(run: Run) -> Run:
+    """Another reference will follow the present one."""
+    since = run.progress.state
+    return run._replace(progress=run.progress._replace(state=since._replace(knows_tails=False))) if since else run
+
+
 def _step_size(run: Run) -> float:
     return float(math.prod(mode.step_size for mode in run.ensemble.modes))

@@ -127,7 +127,7 @@ def abandon(setup: Setup, run: Run) -> Run:
         ensemble = climb.with_shared_tuning(ensemble, own.step_size)
     found = search.found[:1] or (FoundMode(ensemble.state, ensemble.tuning[0]),)
     mode_of = np.where(search.mode_of == RESCUED, RESCUED, 0)
-    search = ModeSearch.begin(search.all_pilots(ensemble))._replace(found=found, mode_of=mode_of)
+    search = ModeSearch.begin(search.all_pilots(ensemble))._replace(found=found, mode_of=mode_of, scouts=search.scouts)
     return next_turn(run.noting(unsettled=True, is_served=False), search)
 
 

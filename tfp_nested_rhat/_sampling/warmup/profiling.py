@@ -6,12 +6,13 @@ from tfp_nested_rhat._sampling.adaptation.profile import learning
 from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS, Tuning
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
-from tfp_nested_rhat._sampling.kernels.modes import likeliest, members
+from tfp_nested_rhat._sampling.kernels.modes import Modes, likeliest, members
 from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run.setup import Setup
-from tfp_nested_rhat._sampling.run.state import ADAPTATION, Run
+from tfp_nested_rhat._sampling.run.state import ADAPTATION, BURN_IN, Run
 from tfp_nested_rhat._sampling.streams import Stream
+from tfp_nested_rhat._sampling.warmup.burn_in import with_new_tails
 
 # Any sooner, a move could carry off the pilots of a mode before it was known.
 _PATIENCE = 24
@@ -27,7 +28,8 @@ def if_held_up(setup: Setup, run: Run) -> Run:
     for i, own in members(ensemble.modes, likeliest(ensemble.modes, ensemble.state.position)):
         if len(own) >= MIN_CHAINS:
             run, tuning[i], _ = followed(setup, run, tuning[i], ensemble.state.take(own), i)
-    return run._replace(ensemble=ensemble._replace(tuning=tuple(tuning)))
+    run = run._replace(ensemble=ensemble._replace(tuning=tuple(tuning)))
+    return with_new_tails(run) if run.stage == BURN_IN and _moved(run.ensemble.modes) - _moved(ensemble.modes) else run
 
 
 def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) -> tuple[Run, Tuning, list[Profile]]:
@@ -43,9 +45,7 @@ def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) 
         # Pilots that were carried to another peak would make one mode of the two.
         profiles = [x.basin(np.median(chains.position[:, x.coordinate])) for x in profiles]
     needed = learning.needed(random, setup.density, chains, profiles)
-    # An older one was learned from other places, and may know a spike that the new ones step over.
-    older = tuning.mode.profiles[: max(learning.MAX_FOLLOWED - len(needed), 0)]
-    needed += learning.needed(random, setup.density, chains, older)
+    needed += learning.needed(random, setup.density, chains, learning.worth_keeping(tuning.mode.profiles, needed))
     # The first profiles may cover the tails that were found. Any others are soon found again.
     tails = None if needed and not tuning.mode.profiles else tuning.mode.tails
     return run, tuning.setting(profiles=needed, tails=tails), profiles
@@ -63,3 +63,7 @@ def send_pilots(setup: Setup, search: ModeSearch, index: int) -> ModeSearch:
     places = setup.density.at(profile.carry(search.pilots.position[own], values)[0])
     is_inside = np.isfinite(places.log_density)
     return search.sending(np.isin(np.arange(len(search.mode_of)), own[is_inside]), places.take(is_inside))
+
+
+def _moved(modes: Modes) -> set[tuple[int, int]]:
+    return {(i, x.coordinate) for i, mode in enumerate(modes) for x in mode.profiles}

@@ -110,10 +110,11 @@ class Conditional:
                 break
         return found
 
-    def is_flat_until_overflow(self, last: Knots) -> Search:
-        """Whether the `last` knot of a side is about where `exp` or its square overflows, and nothing pulls back."""
-        limits = np.log(np.array([np.finfo(self._dtype).max, np.finfo(float).max], float))
-        if not np.any((limits / 4 < abs(last.values)) & (abs(last.values) < 1.1 * limits)):
+    def is_flat_until_overflow(self, last: Knots, failed: float) -> Search:
+        """Whether nothing pulls back at the `last` knot, and `exp` or its square overflows before a `failed` value."""
+        limits = np.log(np.array([np.finfo(self._dtype).max, np.finfo(float).max], float)) / [[1], [2]]
+        # The model's own factors shift the place a little.
+        if not np.any((abs(last.values) < 1.1 * limits) & (0.9 * limits < abs(failed))):
             return False
         _, gradient = yield self._points(last.values, last.table).reshape(-1, len(self._anchor))
         return bool(abs(gradient[:, self.order[0]].mean() * last.values[0]) < _FLAT)

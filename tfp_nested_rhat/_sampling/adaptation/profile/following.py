@@ -75,8 +75,9 @@ def _is_endless(tried: Knots, knots: Knots, conditional: Conditional, side: int)
     if not (distances[-1] > 2 * _FAR * conditional.width and fall < np.log(2)):
         return False
     last = knots.take(np.arange(len(distances))[::side][-1:])
-    has_failed = np.any(side * (tried.values - last.values) > 0)
-    return bool(is_lost or has_failed and (yield from conditional.is_flat_until_overflow(last)))
+    if is_lost or not len(failed := tried.values[side * (tried.values - last.values) > 0]):
+        return bool(is_lost)
+    return (yield from conditional.is_flat_until_overflow(last, np.abs(failed).min()))
 
 
 def _usable(tried: Knots, start: float) -> Knots:

@@ -16,7 +16,7 @@ from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.robust import MOST_CHAINS, median
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
-MAX_FOLLOWED = 8
+_MAX_FOLLOWED = 8
 # Two of the default draws.
 _NOTICEABLE = 1e-3
 # If HMC serves less of the mass, it was tuned in the wrong place.
@@ -34,7 +34,7 @@ def learn(
     """
     if not (chains := _finite(chains)).num_chains:
         return []
-    suspects = screening.suspects(density, chains, mode.metric)[:MAX_FOLLOWED]
+    suspects = screening.suspects(density, chains, mode.metric)[:_MAX_FOLLOWED]
     searches = [
         _follow(random, x, _anchor(chains, x.coordinate, mode.metric), mode.metric, chains, mode) for x in suspects
     ]
@@ -81,6 +81,12 @@ def needed(
     info = metropolis.accept(random, chains.take(np.tile(index, len(profiles))), density.at(points), log_correction)[1]
     rates = info.acceptance_rate.reshape(len(profiles), -1).mean(axis=1)
     return tuple(x for x, rate in zip(profiles, rates, strict=True) if rate > _MIN_ACCEPTANCE)
+
+
+def worth_keeping(older: Sequence[Profile], new: Sequence[Profile]) -> tuple[Profile, ...]:
+    """They were learned from other places, and may know a spike that the `new` ones step over."""
+    ranked = sorted(older, key=lambda x: any(x.coordinate == y.coordinate for y in new))
+    return tuple(ranked[: max(_MAX_FOLLOWED - len(new), 0)])
 
 
 def _finite(chains: State) -> State:
