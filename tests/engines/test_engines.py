@@ -1,6 +1,6 @@
 """What every engine must do. Estimates are held to 4.5 standard errors."""
 
-import gc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -76,14 +76,20 @@ def test_chains_must_not_depend_on_each_other(engine):
 
 @pytest.mark.slow
 def test_fresh_fits_free_what_they_compile(engine):
-    def megabytes_after_a_fit():
-        sampler_on(engine, standard_normal, **SMALL).run(wide_starts(), seed=0)
-        gc.collect()
-        with open("/proc/self/statm") as file:
-            return int(file.read().split()[1]) * 4096 / 1e6
-
-    # A program that is never freed takes 3 MB or more, each time. The allocator's own growth comes in rare leaps.
-    assert np.median(np.diff([megabytes_after_a_fit() for _ in range(8)])) < 1.5
+    """In a process of its own, since the memory of a large one swings by tens of MB."""
+    code = """
+import ctypes, gc, sys
+sys.path.append(sys.argv[2])
+from helpers import SMALL, sampler_on, standard_normal, wide_starts
+for _ in range(10):
+    sampler_on(sys.argv[1], standard_normal, **SMALL).run(wide_starts(), seed=0)
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    print(open("/proc/self/statm").read().split()[1])
+"""
+    megabytes = np.array(python(code, engine, Path(__file__).parents[1]).split(), float) * 4096 / 1e6
+    # A program that is never freed takes 3 MB or more.
+    assert np.diff(megabytes[2:]).mean() < 1.5
 
 
 def normal(x):
