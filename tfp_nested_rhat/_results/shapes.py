@@ -12,7 +12,7 @@ from tfp_nested_rhat._verdict import report
 _DEPTHS = np.array([0.006, 0.025, 0.1])
 # The chance, at each depth, of missing a power law whose mean or variance only just fails to exist.
 _LEVELS = np.array([0.01, 0.02, 0.1])
-_MIN_TAIL = 3
+_MIN_TAIL, _MIN_SIDE = 3, 20
 
 
 def heavy_tails(draws: np.ndarray, names: Sequence[str]) -> Iterator[str]:
@@ -34,8 +34,7 @@ def cut_circles(draws: np.ndarray, names: Sequence[str]) -> str:
     """What to say of `[n, quantities]` draws that crowd both ends of one full turn, in radians or degrees."""
     low, high = draws.min(axis=0), draws.max(axis=0)
     is_a_turn = np.any([np.abs((high - low) / turn - 0.99) < 0.0101 for turn in (2 * np.pi, 360)], axis=0)
-    (is_hollow,) = map_columns(_is_hollow, draws)
-    if not (cut := np.flatnonzero(is_a_turn & is_hollow)).size:
+    if not (cut := [i for i in np.flatnonzero(is_a_turn) if _crowds_its_ends(draws[:, i])]):
         return ""
     return (
         f"The draws of {report.listed([names[i] for i in cut])} lie on both sides of the cut of a circle, at "
@@ -44,9 +43,13 @@ def cut_circles(draws: np.ndarray, names: Sequence[str]) -> str:
     )
 
 
-def _is_hollow(draws: np.ndarray) -> list[np.ndarray]:
-    low, high = draws.min(axis=0), draws.max(axis=0)
-    return [np.mean(np.abs(draws - (low + high) / 2) < (high - low) / 4, axis=0) < 0.1]
+def _crowds_its_ends(draws: np.ndarray) -> bool:
+    """Two modes that happen to span a turn leave its middle empty too, but their draws thin out toward both ends."""
+    shares = (draws - draws.min()) / np.ptp(draws)
+    sides = [x[x < 0.5] for x in (shares, 1 - shares)]
+    quartiles = [np.quantile(x, [0.25, 0.5, 0.75]) for x in sides if len(x) >= _MIN_SIDE]
+    # Where the density falls from the end on, the median is nearer to it than the quartiles are to each other.
+    return np.mean(np.abs(shares - 0.5) < 0.25) < 0.1 and any(mid < high - low for low, mid, high in quartiles)
 
 
 def _tail_weights(draws: np.ndarray) -> np.ndarray:
