@@ -6,6 +6,7 @@ from sampling.posteriors import among_normals, funnel, normal, plateau, ratio, r
 from scipy import special, stats
 
 from tfp_nested_rhat._sampling.adaptation.profile import learning, screening
+from tfp_nested_rhat._sampling.adaptation.profile.conditional import Conditional
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.kernels.modes import Mode
 from tfp_nested_rhat._sampling.transforms.metric import Dense, diagonal_metric
@@ -35,6 +36,21 @@ def test_the_arms_of_a_ratio_among_other_coordinates(num_others):
     assert not learning.is_served(profile)
     carried = profile.carry(points := np.random.default_rng(0).normal(size=(5, size)), np.full(5, 50.0))[0]
     np.testing.assert_allclose(carried[:, 2:], points[:, 2:], atol=1e-6)
+
+
+def test_a_poor_fit_does_not_pass_for_the_end_of_an_arm(monkeypatch):
+    fit, spoiled = Conditional.fit, []
+
+    def once_poorly(self, values, guess, top):
+        knots = yield from fit(self, values, guess, top)
+        if self.order[0] == 0 and not spoiled and values.min() < -5:
+            spoiled.append(values.min())
+            knots.log_densities[values.argmin()] -= 200
+        return knots
+
+    monkeypatch.setattr(Conditional, "fit", once_poorly)
+    assert_marginal(learn(ratio, [0.3, 3.5], [0.3, 1])[0], ratio_cdf)
+    assert spoiled
 
 
 @pytest.mark.parametrize("size", [2, 10, 200])
@@ -101,12 +117,13 @@ def test_a_coordinate_with_few_bits_to_spare_is_not_taken_for_noise():
 
 
 def test_the_knots_end_where_rounding_makes_noise_of_the_density():
-    """Its terms cancel but for their rounding, which reaches thousands before the true mass has fallen by 20."""
+    """The noise reaches thousands before the true mass has fallen by 20. Real rounding is often 0 by luck, and the
+    processor decides where."""
 
     def noisy(x):
         huge = np.exp(np.minimum(x[:, 0], 600)) * (2 + np.sin(x[:, 1]))
         value, gradient = normal(x[:, 1:])
-        value += np.sqrt(huge) ** 2 - huge - np.hypot(1, x[:, 0]) / 3
+        value += 1e-16 * huge * np.sin(1e15 * x[:, 0]) - np.hypot(1, x[:, 0]) / 3
         return value, np.column_stack([-x[:, 0] / np.hypot(1, x[:, 0]) / 3, gradient])
 
     profile = learn(noisy, [0, 0], [2, 1])[0]

@@ -48,10 +48,10 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
         wanted = [*_between(tried, knots, conditional)][: max(_MAX_KNOTS - len(tried.values), 0)]
         if not (wanted := [x for x in [*wanted, *_outward(tried, knots, conditional)] if x[0] not in tried.values]):
             break
-        values, guess = map(np.array, zip(*wanted, strict=True))
+        values, guess = map(np.array, zip(*dict([*wanted, *_doubted(tried, knots)]).items(), strict=True))
         new = yield from conditional.fit(values, guess, knots.log_densities.max())
         num_gradients += new.num_steps.max()
-        tried = Knots(*map(np.concatenate, zip(tried, new, strict=True)))
+        tried = _merged(tried, new)
     knots = _usable(tried, conditional.start)
     # One that does not reach the chains is of another mode, and cannot say how much mass that has.
     if len(knots.values) < 3 or not knots.values[0] <= np.median(seen) <= knots.values[-1]:
@@ -78,6 +78,15 @@ def _is_endless(tried: Knots, knots: Knots, conditional: Conditional, side: int)
     if is_lost or not len(failed := tried.values[side * (tried.values - last.values) > 0]):
         return bool(is_lost)
     return (yield from conditional.is_flat_until_overflow(last, np.abs(failed).min()))
+
+
+def _merged(tried: Knots, new: Knots) -> Knots:
+    """In the order of their latest fits. A value that had one before keeps the better."""
+    both = Knots(*map(np.concatenate, zip(tried, new, strict=True)))
+    index, (before, again) = np.arange(len(both.values)), np.nonzero(tried.values[:, None] == new.values)
+    is_worse = new.log_densities[again] <= tried.log_densities[before]
+    index[len(tried.values) + again[is_worse]] = before[is_worse]
+    return both.take(np.delete(index, before))
 
 
 def _usable(tried: Knots, start: float) -> Knots:
@@ -134,6 +143,16 @@ def _between(tried: Knots, knots: Knots, conditional: Conditional) -> _Wanted:
         elif count < _MAX_FAILURES:
             yield _onward(knots.take(np.arange(i + 1)[-3:]), (2 * values[i] + failed.min()) / 3)
             yield _onward(knots.take(np.arange(len(values) - 1, i, -1)[-3:]), (2 * values[i + 1] + failed.max()) / 3)
+
+
+def _doubted(tried: Knots, knots: Knots) -> _Wanted:
+    """The foot of each cliff, if a knot has come closer since its fit. That gave only a lower bound, from a guess."""
+    for side in -1, 1:
+        values, _, log_densities, _ = ordered = knots.take(np.arange(len(knots.values))[::side])
+        is_older = np.diff((values[:, None] == tried.values).argmax(axis=1)) < 0
+        is_cliff = (np.diff(log_densities) < -_NO_DRAW) & (log_densities[:-1] > log_densities.max() - _DEPTH)
+        for i in np.flatnonzero(is_older & is_cliff):
+            yield _onward(ordered.take(np.arange(i + 1)[-3:]), values[i + 1])
 
 
 def _onward(last: Knots, value: float) -> tuple[float, np.ndarray]:
