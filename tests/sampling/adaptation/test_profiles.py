@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from nonlinear import random_nonlinear
 from sampling.posteriors import among_normals, funnel, normal, plateau, ratio, ratio_cdf
 from scipy import special, stats
 
@@ -38,19 +39,30 @@ def test_the_arms_of_a_ratio_among_other_coordinates(num_others):
     np.testing.assert_allclose(carried[:, 2:], points[:, 2:], atol=1e-6)
 
 
-def test_a_poor_fit_does_not_pass_for_the_end_of_an_arm(monkeypatch):
+@pytest.mark.parametrize("shortfall", [200, np.inf])
+def test_a_poor_fit_does_not_pass_for_the_end_of_an_arm(monkeypatch, shortfall):
     fit, spoiled = Conditional.fit, []
 
     def once_poorly(self, values, guess, top):
         knots = yield from fit(self, values, guess, top)
         if self.order[0] == 0 and not spoiled and values.min() < -5:
             spoiled.append(values.min())
-            knots.log_densities[values.argmin()] -= 200
+            knots.log_densities[values.argmin()] -= shortfall
         return knots
 
     monkeypatch.setattr(Conditional, "fit", once_poorly)
     assert_marginal(learn(ratio, [0.3, 3.5], [0.3, 1])[0], ratio_cdf)
     assert spoiled
+
+
+def test_a_narrow_peak_beyond_a_plateau_and_a_valley_is_found():
+    """The noise of a decaying curve is twenty times smaller at the peak, which holds 4% of the mass."""
+    target, rng = random_nonlinear(5065, "decaying curve", num_others=0), np.random.default_rng(0)
+    draws = target.draw(rng, 20_000)
+    plateau, share = draws[draws[:, 0] > -4], np.mean(draws[:, 0] < -7.5)
+    edges, masses = learn(target.value_and_gradient, plateau.mean(axis=0), plateau.std(axis=0))[0].cells()
+    # Proposals are spread more evenly than the marginal, so a third of the mass is ample.
+    assert share / 3 < masses[edges[1:] < -7.5].sum() < 3 * share
 
 
 @pytest.mark.parametrize("size", [2, 10, 200])

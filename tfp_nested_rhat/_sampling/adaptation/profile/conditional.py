@@ -25,7 +25,7 @@ _MAX_STEPS = 8
 # A fit is done when a step promises less than the first. If none does, one that promises less than the second will do.
 _TOLERANCE, _ROUGH = 0.25, 5.0
 # The least and the most curvature that one step believes, in units of the widths before it.
-_CURVATURES = np.exp(-3), np.exp(6)
+_CURVATURES = np.exp(-3), np.exp(14)
 # The fall of the log density for each e-fold of the coordinate, under which even a very vague prior would show.
 _FLAT = 1e-3
 
@@ -37,6 +37,8 @@ class Knots(NamedTuple):
     """It is -inf where no Gaussian could be fitted, and NaN where the model's rounding is too coarse to tell."""
     num_steps: np.ndarray
     """That each fit took."""
+    is_cut_short: np.ndarray
+    """Whether its bound was still rising at the last step."""
 
     def take(self, index: np.ndarray) -> "Knots":
         return Knots(*(x[index] for x in self))
@@ -77,11 +79,8 @@ class Conditional:
     def fit(self, values: np.ndarray, guess: np.ndarray, top: float) -> Search:
         """Returns `Knots`. The very first value must be the `start`, and `top` is the highest log density so far."""
         count, active, table, best = len(values), np.arange(len(values)), guess.copy(), guess.copy()
-        found, bounds = (
-            Knots(values, guess.copy(), np.full(count, -np.inf), np.zeros(count, int)),
-            np.full(count, -np.inf),
-        )
-        widths = self._metric.widths()
+        found = Knots(values, guess.copy(), np.full(count, -np.inf), np.zeros(count, int), np.zeros(count, bool))
+        widths, bounds, earlier = self._metric.widths(), np.full(count, -np.inf), []
         for turn in range(_MAX_STEPS):
             points = self._points(values[active], table[active])
             log_density, gradient = yield np.vstack(
@@ -94,7 +93,8 @@ class Conditional:
             bound = log_density.mean(axis=(1, 2)) + table[active, 1].sum(axis=1) + np.where(gain < _ROUGH, owed, 0)
             is_better = np.isfinite(bound + gain + stepped.sum(axis=(1, 2))) & (bound > bounds[active] - _TOLERANCE)
             top = max(top, bound[is_better & ~is_noisy].max(initial=-np.inf))
-            is_done = is_better & (gain < _tolerance(np.maximum(top - bound - gain, 0)))
+            # A low knot may be only a little rough, since where a scale soaks up a poor fit, steps promise too little.
+            is_done = is_better & (gain < _TOLERANCE + np.maximum(top - bound - gain, 0) / 100)
             # Far from a Gaussian the steps may never settle. A bound that promises little more is still a bound.
             is_kept = is_done | is_better & (gain < _ROUGH)
             found.table[active[is_kept]] = np.where(is_done[:, None, None], stepped, table[active])[is_kept]
@@ -107,7 +107,11 @@ class Conditional:
             # A first guess that is not finite may be too wide. If a narrower one is not either, it is out of reach.
             table[worse[np.isneginf(bounds[worse])], 1] -= 2
             if not len(active := active[~(is_done | is_noisy | np.isneginf(bounds[active]) & (turn > 0))]):
-                break
+                return found
+            earlier.append(bounds.copy())
+        # At its pace in the second half, it would have to be able to matter within a few more fits.
+        rising = active[(bounds - earlier[_MAX_STEPS // 2 - 1] > _TOLERANCE + np.maximum(top - bounds, 0) / 50)[active]]
+        found.table[rising], found.is_cut_short[rising] = best[rising], True
         return found
 
     def is_flat_until_overflow(self, last: Knots, failed: float) -> Search:
@@ -156,12 +160,14 @@ class Conditional:
         is_concave = np.all(np.linalg.eigvalsh(precision) > 0, axis=1)[:, None, None]
         sizes, axes = np.linalg.eigh(np.where(is_concave, precision, precision * np.eye(r)))
         along = (own[:, :1] @ axes)[:, 0]
-        step = along / np.maximum(np.abs(sizes), 0.25)
+        # Where it seems flatter than before, the step and the widths go only halfway, or a scale would overshoot.
+        step = along / np.maximum(np.abs(sizes), (1 + np.abs(sizes)) / 2)
         shifts = np.pad(shifts * scales[:, None], [(0, 0), (0, 0), (r, 0)])
         ratios = np.hstack([np.maximum(np.abs(sizes), 1e-8), curvatures])
         gain = np.sum(along**2 / ratios[:, :r], axis=1) + np.sum(ratios - 1 - np.log(ratios), axis=1)
         gain = (gain + np.trace(eased, axis1=1, axis2=2)) / 2
-        columns, sizes = columns + shifts[:, 1:], np.clip(sizes, *_CURVATURES)
+        columns = columns + shifts[:, 1:]
+        sizes = np.clip(np.where(sizes > 1, sizes, np.abs(sizes) ** 0.5), *_CURVATURES)
         mean = table[:, 0] + shifts[:, 0] + (step[:, None] @ axes.swapaxes(1, 2) @ columns)[:, 0]
         columns = np.linalg.cholesky(axes / sizes[:, None] @ axes.swapaxes(1, 2)).swapaxes(1, 2) @ columns
 
@@ -176,11 +182,6 @@ class Conditional:
         whole = np.zeros([*gradient.shape[:-1], len(self._anchor)])
         whole[..., self._rest] = gradient
         return self._of_rest(self._metric.whiten_gradient(whole))
-
-
-def _tolerance(depth: np.ndarray) -> np.ndarray:
-    """A knot far under the highest may be rough. But where a scale soaks up a poor fit, steps promise too little."""
-    return _TOLERANCE + np.minimum(depth / 10, 2) + depth / 100
 
 
 def _table(mean: np.ndarray, log_scales: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ _DEPTH = 32.0
 _LADDER = np.array([0, -2.25, 2.25, -4.5, 4.5, -9, 9])
 # As many of those from the start, a float32 has long since lost the posterior's core.
 _REACH = 1e12
-_MAX_KNOTS, _MAX_IN_SEQUENCE, _MAX_FAILURES = 128, 96, 4
+_MAX_KNOTS, _MAX_IN_SEQUENCE, _MAX_FAILURES = 128, 160, 7
 # The errors that interpolation may have where the mass is: in the log density, and in standard deviations.
 _DENSITY_ERROR, _TABLE_ERROR = 0.15, 0.3
 _ALIKE = 2.0
@@ -46,9 +46,11 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
         if not len((knots := _usable(tried, conditional.start)).values):
             return None
         wanted = [*_between(tried, knots, conditional)][: max(_MAX_KNOTS - len(tried.values), 0)]
-        if not (wanted := [x for x in [*wanted, *_outward(tried, knots, conditional)] if x[0] not in tried.values]):
+        known = tried.values[~np.isneginf(tried.log_densities)]
+        wanted = [x for x in [*wanted, *_outward(tried, knots, conditional)] if x[0] not in known]
+        if not (wanted := [*wanted, *_doubted(tried, knots)]):
             break
-        values, guess = map(np.array, zip(*dict([*wanted, *_doubted(tried, knots)]).items(), strict=True))
+        values, guess = map(np.array, zip(*wanted, strict=True))
         new = yield from conditional.fit(values, guess, knots.log_densities.max())
         num_gradients += new.num_steps.max()
         tried = _merged(tried, new)
@@ -81,12 +83,12 @@ def _is_endless(tried: Knots, knots: Knots, conditional: Conditional, side: int)
 
 
 def _merged(tried: Knots, new: Knots) -> Knots:
-    """In the order of their latest fits. A value that had one before keeps the better."""
+    """The best fit at each value, in the order of the latest ones. Noise outranks only a failure."""
     both = Knots(*map(np.concatenate, zip(tried, new, strict=True)))
-    index, (before, again) = np.arange(len(both.values)), np.nonzero(tried.values[:, None] == new.values)
-    is_worse = new.log_densities[again] <= tried.log_densities[before]
-    index[len(tried.values) + again[is_worse]] = before[is_worse]
-    return both.take(np.delete(index, before))
+    both.is_cut_short[: len(tried.values)] = False
+    scores = np.nan_to_num(both.log_densities, nan=-1e300, neginf=-np.inf)
+    ranks, is_same = np.argsort(np.lexsort([both.is_cut_short, scores])), both.values[:, None] == both.values
+    return both.take(np.where(is_same[~np.triu(is_same, 1).any(axis=1)], ranks, -1).argmax(axis=1))
 
 
 def _usable(tried: Knots, start: float) -> Knots:
@@ -105,7 +107,7 @@ def _log_masses(knots: Knots, width: float) -> tuple[np.ndarray, float]:
 
 
 def _failures(tried: Knots, ends: np.ndarray, low: float, high: float) -> tuple[np.ndarray, int]:
-    """The values in a range that failed since its `ends` were known, and how many ever did.
+    """The values in a range that failed since its `ends` were known, and how many have no fit in all.
 
     An earlier one may only have had a poor guess.
     """
@@ -117,7 +119,7 @@ def _failures(tried: Knots, ends: np.ndarray, low: float, high: float) -> tuple[
 def _outward(tried: Knots, knots: Knots, conditional: Conditional) -> _Wanted:
     start, width = conditional.start, conditional.width
     for side in -1, 1:
-        values, _, log_densities, num_steps = last = knots.take(np.arange(len(knots.values))[::side][-3:])
+        values, _, log_densities, num_steps, _ = last = knots.take(np.arange(len(knots.values))[::side][-3:])
         distance = abs(values[-1] - start) + width
         depth = max(_log_masses(knots, width)[1] - log_densities[-1] - np.log(distance), 0)
         failed, count = _failures(tried, values[-1:], *sorted([values[-1], side * np.inf]))
@@ -128,31 +130,46 @@ def _outward(tried: Knots, knots: Knots, conditional: Conditional) -> _Wanted:
         growth = min(
             (3 + depth / 4) ** (1 / max(num_steps[-1] - 1, 1)), 0.25 + 1.5 * (_DEPTH - depth) / max(fall, 1e-3)
         )
-        yield _onward(last, values[-1] + side * min([stride * growth, *np.abs(failed - values[-1]) / 3]))
+        value = values[-1] + side * min([stride * growth, *np.abs(failed - values[-1]) / 3])
+        yield from _warily(last, value) if len(failed) else [_onward(last, value)]
 
 
 def _between(tried: Knots, knots: Knots, conditional: Conditional) -> _Wanted:
-    """The middle of each rough interval. If that fails, the two sides are followed toward it."""
+    """The middle of each rough interval. If that fails, the two sides are followed toward it.
+
+    The foot of a cliff may be a poor fit, so it has no say in the guess.
+    """
     values, rough = knots.values, _rough(knots, conditional)
     middles = (values[rough] + values[rough + 1]) / 2
     guesses = np.tensordot(weights(values, middles), knots.table, 1) if len(rough) else ()
     for i, middle, guess in zip(rough, middles, guesses, strict=True):
         failed, count = _failures(tried, values[i : i + 2], *values[i : i + 2])
-        if not len(failed) and count < _MAX_FAILURES:
+        if count >= _MAX_FAILURES:
+            continue
+        below, above = knots.take(np.arange(i + 1)[-3:]), knots.take(np.arange(len(values) - 1, i, -1)[-3:])
+        if len(failed):
+            yield from _warily(below, (2 * values[i] + failed.min()) / 3)
+            yield from _warily(above, (2 * values[i + 1] + failed.max()) / 3)
+        elif abs(rise := above.log_densities[-1] - below.log_densities[-1]) > _NO_DRAW:
+            yield from _warily(above if rise > 0 else below, middle)
+        else:
             yield middle, guess
-        elif count < _MAX_FAILURES:
-            yield _onward(knots.take(np.arange(i + 1)[-3:]), (2 * values[i] + failed.min()) / 3)
-            yield _onward(knots.take(np.arange(len(values) - 1, i, -1)[-3:]), (2 * values[i + 1] + failed.max()) / 3)
 
 
 def _doubted(tried: Knots, knots: Knots) -> _Wanted:
-    """The foot of each cliff, if a knot has come closer since its fit. That gave only a lower bound, from a guess."""
+    """Fits give only lower bounds. Some were cut short, and some are at the foot of a cliff whose top is now closer."""
     for side in -1, 1:
-        values, _, log_densities, _ = ordered = knots.take(np.arange(len(knots.values))[::side])
+        values, _, log_densities, *_ = ordered = knots.take(np.arange(len(knots.values))[::side])
         is_older = np.diff((values[:, None] == tried.values).argmax(axis=1)) < 0
         is_cliff = (np.diff(log_densities) < -_NO_DRAW) & (log_densities[:-1] > log_densities.max() - _DEPTH)
         for i in np.flatnonzero(is_older & is_cliff):
-            yield _onward(ordered.take(np.arange(i + 1)[-3:]), values[i + 1])
+            yield from _warily(ordered.take(np.arange(i + 1)[-3:]), values[i + 1])
+    yield from zip(tried.values[tried.is_cut_short], tried.table[tried.is_cut_short], strict=True)
+
+
+def _warily(last: Knots, value: float) -> _Wanted:
+    """Two guesses, since where a fit has gone wrong the trend may be at fault."""
+    yield from (_onward(last, value), (value, last.table[-1]))
 
 
 def _onward(last: Knots, value: float) -> tuple[float, np.ndarray]:
@@ -168,7 +185,7 @@ def _onward(last: Knots, value: float) -> tuple[float, np.ndarray]:
 
 def _rough(knots: Knots, conditional: Conditional) -> np.ndarray:
     """The intervals that a cubic cannot be trusted with, those with the most mass first."""
-    (values, table, log_densities, _), width = knots, conditional.width
+    (values, table, log_densities, *_), width = knots, conditional.width
     lengths = np.diff(values)
     if len(values) < 4:
         return np.arange(len(lengths))
@@ -222,7 +239,7 @@ def _error_weights(values: np.ndarray) -> np.ndarray:
 
 def _misfits(knots: Knots, residuals: np.ndarray, centre: float, width: float) -> np.ndarray:
     """The worst of the distance from the `centre`, the change in any width, the ridge's bend and the steepness."""
-    (values, table, log_densities, _), r = knots, knots.table.shape[1] - 2
+    (values, table, log_densities, *_), r = knots, knots.table.shape[1] - 2
     home = np.abs(values - centre).argmin()
     slopes = np.gradient(table[:, 0], values, axis=0) * width
     units = np.eye(r, table.shape[2])[:, None]
