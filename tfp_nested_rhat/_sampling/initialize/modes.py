@@ -6,6 +6,7 @@ import numpy as np
 
 from tfp_nested_rhat._sampling.adaptation.centre import log_density_at_centre
 from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
+from tfp_nested_rhat._sampling.adaptation.per_chain import usual_change
 from tfp_nested_rhat._sampling.adaptation.profile import learning
 from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
 from tfp_nested_rhat._sampling.chains import State, Stats
@@ -53,7 +54,9 @@ class FoundMode(NamedTuple):
             arm = profile.basin(middle := mode.centre[profile.coordinate])
             carried = arm.carry(others.position, np.full(others.num_chains, middle))[0]
             distance = np.linalg.norm(mode.metric.whiten(carried - mode.centre), axis=1)
-            is_held |= arm.serves(others.position) & (distance <= usual[0])
+            # An arm that is wide may enclose another mode, which stands out by its height.
+            is_level = arm.surplus(others) <= median(arm.surplus(self.state)) + usual_change(len(mode.centre)) / 2
+            is_held |= arm.serves(others.position) & (distance <= usual[0]) & is_level
         return is_held
 
 

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, signal, special
 
+from tfp_nested_rhat._sampling.chains import State
+
 _CELLS_PER_INTERVAL = 8
 # The marginal is only an estimate, and a chain cannot leave a cell that is proposed too seldom. So these shares of the
 # proposals are spread evenly: over the cells that have this much mass, and over all.
@@ -63,6 +65,11 @@ class Profile(NamedTuple):
 
     def misfit(self, values: np.ndarray) -> np.ndarray:
         return np.interp(values, self.knots, self.misfits)
+
+    def surplus(self, state: State) -> np.ndarray:
+        """Each chain's log density, less what is usual at its value of the coordinate."""
+        usual = self.log_densities - self.table[:, 1].sum(axis=1)
+        return state.log_density - np.interp(state.position[:, self.coordinate], self.knots, usual)
 
     def serves(self, position: np.ndarray) -> np.ndarray:
         """Which chains are beyond HMC, and where the profile expects them to be."""

@@ -83,8 +83,8 @@ def regroup_climbers(setup: Setup, outcome: Outcome) -> Outcome:
 
 def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     """Pilots that are through make a mode. Of those that are slow to forget, a group may be another."""
-    (run, is_over, comparison, _), ensemble = outcome, outcome.run.ensemble
-    assert comparison
+    (run, is_over, comparison, earlier), ensemble = outcome, outcome.run.ensemble
+    assert comparison and earlier
     search, state = run.mode_search or ModeSearch.begin(ensemble), ensemble.state
     home = search.come_home(ensemble) if setup.uses(Mechanism.HOMECOMING) else search
     if home.is_done().mean() > 0.5:
@@ -97,7 +97,10 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
         return Outcome(run, False)
     # One or two chains may only be in a tail, so moves along it get time to bring them in.
     slowest, fewest = np.argsort(-comparison.autocorrelations)[:_NUM_SLOWEST], 3 if age < 2 * _STEPS_APART else 1
-    apart = cut_off(comparison.reference.values[:, slowest], comparison.values[:, slowest], fewest)
+    # Over a long time many change sides, even between modes that are well apart.
+    is_long = ensemble.num_steps - earlier.num_steps >= _STEPS_APART
+    before = comparison.reference.compare(earlier.state).values if is_long else comparison.reference.values
+    apart = cut_off(before[:, slowest], comparison.values[:, slowest], fewest)
     if (apart := apart & np.isfinite(state.log_density) & setup.uses(Mechanism.SPLITTING)).any():
         return Outcome(_set_aside(run, apart)._replace(reference=None), False)
     # Any sooner, a move along a tail could carry off the pilots of a mode before it was known.
