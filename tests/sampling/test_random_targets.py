@@ -56,3 +56,10 @@ def test_the_examiner_notices_a_short_tail_and_a_wrong_weight():
     assert examiner.p_values(draws[draws[:, 0].argsort()[60:]])[2] < 1e-4
     even = target._replace(modes=[mode._replace(log_weight=np.log(0.5)) for mode in target.modes])
     assert examiner.p_values(even.draw(rng, 2048))[3] < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [20261854, 20262175], ids=["a mode in the tail of another", "a core in a halo"])
+def test_what_a_profile_spans_is_not_taken_for_its_arm(seed):
+    trial = random_targets.examine(random_target(seed), seed, {"max_warmup_steps": 500})
+    assert trial["converged"] and min(trial["ours"]) > 1e-4

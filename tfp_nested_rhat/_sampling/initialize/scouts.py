@@ -24,6 +24,8 @@ from tfp_nested_rhat._sampling.mechanisms import Mechanisms
 _DISTANCE = 1.5 * FAR
 # The whole steps that a scout gets to come in, and the most in all, since those on steep ground take short ones.
 _PATIENCE, _MAX_STEPS = 6, 24
+# A step size that has collapsed would otherwise let them use up a quarter of a run's budget.
+_MAX_LEAPFROG_STEPS = 32
 # Scouts have too few steps for a gain that settles.
 _CONTROLLER = Controller(target=0.6, min_gain=1.8, max_gain=1.8)
 _WHOLE = WithinModes(first_leapfrog_steps=MAX_LEAPFROG_STEPS)
@@ -41,14 +43,16 @@ def send(random: np.random.Generator, mode: Mode, pilots: State, density: Densit
         distance = np.maximum(np.linalg.norm(z, axis=1), z.shape[1] ** 0.5)
         share = sizes.value * np.fmin(np.sqrt(2 * distance / np.linalg.norm(gradient, axis=1)), 1)
         whole = _WHOLE.trajectory(mode, turn)
-        scouts, info = greedy_step(
-            random, scouts, whole._replace(step_size=share * whole.step_size), density, mechanisms
-        )
+        count = min(whole.num_leapfrog_steps, _MAX_LEAPFROG_STEPS)
+        own = whole._replace(step_size=share * whole.step_size, num_leapfrog_steps=count)
+        scouts, info = greedy_step(random, scouts, own, density, mechanisms)
         scouts = AlongTails().step(random, scouts, by_profiles, density)[0]
-        sizes, time = _CONTROLLER.update(sizes, sizes.value, info.has_moved), time + info.has_moved * share
+        time += info.has_moved * share * count / whole.num_leapfrog_steps
+        sizes = _CONTROLLER.update(sizes, sizes.value, info.has_moved)
         sizes = sizes._replace(value=np.minimum(sizes.value, 1))
         far, above = Misfit.of(scouts, mode).is_far(limit), scouts.log_density > highest + margin
-        far, above = (x & ~mode.is_on_a_profile(scouts.position) for x in (far, above))
+        # Those that are above stay in any case, since a profile may span a core that it knows nothing of.
+        far &= ~mode.is_on_a_profile(scouts.position)
         away, waiting = far | above | (scouts.log_density < lowest - margin), time < _PATIENCE
         if np.mean(away & waiting) < 0.1 and not np.any(waiting & (above | far & (share > 0.5))):
             break
