@@ -8,6 +8,8 @@ from helpers import SMALL, assert_shares, normal_log_prob, wide_starts
 from scipy import stats
 
 import tfp_nested_rhat as nr
+from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.diagnostics import probes
 
 tfd = tfp.distributions
 pytestmark = pytest.mark.filterwarnings("ignore::tfp_nested_rhat.ConvergenceWarning")
@@ -17,6 +19,16 @@ def headline(log_prob, starts=None, **options):
     result = nr.sample(log_prob, wide_starts() if starts is None else starts, seed=0, **SMALL, **options)
     assert not result.converged
     return str(result).splitlines()[0]
+
+
+def test_a_right_gradient_is_not_blamed_for_peaks_that_are_narrow_and_far_apart():
+    def fn(x):
+        offset = x - 300 * np.sign(x)
+        return -np.log1p(offset**2).sum(axis=1), -2 * offset / (1 + offset**2)
+
+    rng = np.random.default_rng(0)
+    position = rng.standard_cauchy((128, 20)) + rng.permuted(np.resize([-300, 300], (20, 128)), axis=1).T
+    assert probes.wrong_gradient(fn, State(position, *fn(position))) == []
 
 
 def test_a_wrong_gradient_is_named_with_its_coordinate():

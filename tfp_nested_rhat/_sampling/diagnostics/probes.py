@@ -39,8 +39,10 @@ def wrong_gradient(density: Density, chains: State) -> list[int]:
 
     A wrong slope misses twice as much over twice the distance. Rounding, jumps and the rule's own error do not.
     """
-    found = []
-    for i, log_density, gradient, step in _nudges(density, chains, np.array([-2, -1, 0, 1, 2]) / 16, _NUM_CHAINS):
+    # Across a peak that is narrower than the step, a right slope would miss in just that way.
+    of_peaks = np.where(np.ptp(chains.gradient, axis=0) > 0, 4 / spread(chains.gradient), np.inf)
+    found, widths = [], np.fmin(spread(chains.position), of_peaks)
+    for i, log_density, gradient, step in _nudges(density, chains, widths / 16, range(-2, 3), _NUM_CHAINS):
         changes = np.array([log_density[2 + n] - log_density[2 - n] for n in (1, 2)])
         sums = np.array([n * step / 3 * (gradient[2 - n] + 4 * gradient[2] + gradient[2 + n]) for n in (1, 2)])
         near, far = changes - sums
@@ -52,7 +54,7 @@ def wrong_gradient(density: Density, chains: State) -> list[int]:
 
 def boundaries(density: Density, chains: State) -> list[int]:
     """The coordinates along which the density ends, or turns NaN, within the spread of the chains."""
-    nudges = _nudges(density, chains, np.array([-2, 0, 2]), _NUM_CHAINS_FOR_SHARE)
+    nudges = _nudges(density, chains, 2 * spread(chains.position), range(-1, 2), _NUM_CHAINS_FOR_SHARE)
     return [i for i, x, *_ in nudges if np.mean(np.isfinite(x[1]) & ~np.isfinite(x).all(axis=0)) > 0.5]
 
 
@@ -75,22 +77,17 @@ def _along(density: Density, starts: np.ndarray, ends: np.ndarray, shares: np.nd
 
 
 def _nudges(
-    density: Density, chains: State, sizes: np.ndarray, count: int
+    density: Density, chains: State, steps: np.ndarray, multiples: range, count: int
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray, float]]:
-    """For `count` chains that are moved along one coordinate, by evenly spaced `sizes` of its spread.
+    """For `count` chains that are moved along one coordinate, by `multiples` of its entry in `steps`.
 
-    Gives the coordinate, the `[sizes, chains]` log densities and slopes, and the spacing. Of a large model, the
+    Gives the coordinate, the `[multiples, chains]` log densities and slopes, and the step. Of a large model, the
     coordinates whose gradients are furthest from a mean of 0 are taken.
     """
-    some, widths = chains.position[:: max(len(chains.position) // count, 1)], spread(chains.position)
-    lean = np.abs(median(chains.gradient) / spread(chains.gradient)) if chains.gradient.size else 0 * widths
+    some, sizes = chains.position[:: max(len(chains.position) // count, 1)], np.array(multiples)
+    lean = np.abs(median(chains.gradient) / spread(chains.gradient)) if chains.gradient.size else 0 * steps
     for i in np.sort(np.argsort(-lean, kind="stable")[:_MAX_COORDINATES]).tolist():
         points = np.repeat(some[None], len(sizes), axis=0)
-        points[..., i] += sizes[:, None] * widths[i]
+        points[..., i] += sizes[:, None] * steps[i]
         log_density, gradient = density(np.vstack([*points]))
-        yield (
-            i,
-            log_density.reshape(len(sizes), -1),
-            gradient[:, i].reshape(len(sizes), -1),
-            np.diff(sizes)[0] * widths[i],
-        )
+        yield i, log_density.reshape(len(sizes), -1), gradient[:, i].reshape(len(sizes), -1), steps[i]
