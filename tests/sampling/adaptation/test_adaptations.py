@@ -13,6 +13,7 @@ from tfp_nested_rhat._sampling.adaptation.tuning import AcceptanceStatistics, Ev
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.kernels.hmc import Hmc, HmcParameters
 from tfp_nested_rhat._sampling.kernels.modes import Mode
+from tfp_nested_rhat._sampling.kernels.rays import Lines, Tails
 from tfp_nested_rhat._sampling.transforms.metric import Dense, LowRank, diagonal_metric
 
 ACCEPTED = AcceptanceStatistics(128, 0, 128, 128, 0, 64)
@@ -115,3 +116,12 @@ def test_it_sets_its_own_parameter_and_touches_nothing_else(adaptation):
     tuning = Tuning(mode).adapted([adaptation], Evidence(mode, 2, ACCEPTED, *chains))
     assert [name for name in Mode._fields if getattr(tuning.mode, name) is not getattr(mode, name)] == [adaptation.name]
     assert set(tuning.states) <= {adaptation.name}
+
+
+@pytest.mark.parametrize(("line", "width"), [(0, 2), (1, 10)])
+def test_trajectories_need_not_cross_what_moves_along_a_line_do(line, width):
+    mode, position = untuned(3), np.random.default_rng(0).normal(size=(256, 3)) * [10, 1, 1]
+    mode = mode._replace(tails=Tails(mode.metric, mode.centre, (Lines(np.eye(3)[[line]], np.zeros([1, 1])),)))
+    mode = adapted(Tuning(mode), TrajectoryLengthAdaptation(), after=chains_of(position, np.eye(3))).mode
+    # The estimate allows 11% for noise, and the standard error of a width from 256 chains is 4.4%.
+    assert mode.trajectory_length / (np.pi / 2) == pytest.approx(width, rel=0.11 + 3 * 0.044)

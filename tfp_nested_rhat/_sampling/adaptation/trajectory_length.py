@@ -8,6 +8,7 @@ import numpy as np
 
 from tfp_nested_rhat._sampling.adaptation.tuning import Evidence
 from tfp_nested_rhat._sampling.kernels.modes import Mode
+from tfp_nested_rhat._sampling.kernels.rays import FAR
 from tfp_nested_rhat._sampling.robust import clip_rows, median, thin
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
@@ -44,7 +45,11 @@ class TrajectoryLengthAdaptation:
         # It need not cross what a profile move does.
         for profile in evidence.mode.profiles:
             position = profile.carry(position, np.full(len(position), median(position[:, profile.coordinate])))[0]
-        wanted = room * math.pi / 2 * widest(evidence.mode.metric, position)
+        width = widest(evidence.mode.metric, position)
+        if width > FAR / 2 and (tails := evidence.mode.tails):
+            # Along a line it need only reach to where the line's own moves take over.
+            width = max(widest(evidence.mode.metric, tails.off_the_lines(position)), FAR / 2)
+        wanted = room * math.pi / 2 * width
         return TrajectoryLength(min(wanted, self.max_growth**evidence.num_steps * state.value), room)
 
     def parameter(self, state: TrajectoryLength) -> float:

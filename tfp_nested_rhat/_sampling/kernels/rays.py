@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
@@ -123,3 +123,11 @@ class Tails(NamedTuple):
         """New positions, and their Hastings corrections."""
         change, log_correction = ray.redraw(self.metric.whiten(position - self.centre), random)
         return position + self.metric.unwhiten(change), log_correction
+
+    def off_the_lines(self, position: np.ndarray) -> np.ndarray:
+        """Without the part of each position that moves along lines can change."""
+        if not isinstance(lines := self.rays[-1] if self.rays else None, Lines):
+            return position
+        # Two lines that are almost parallel do not serve the direction in which they differ.
+        span = linalg.orth(lines.directions.T, rcond=0.1)
+        return position - self.metric.unwhiten(self.metric.whiten(position - self.centre) @ span @ span.T)
