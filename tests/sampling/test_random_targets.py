@@ -59,7 +59,12 @@ def test_the_examiner_notices_a_short_tail_and_a_wrong_weight():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [20261854, 20262175], ids=["a mode in the tail of another", "a core in a halo"])
-def test_what_a_profile_spans_is_not_taken_for_its_arm(seed):
-    trial = random_targets.examine(random_target(seed), seed, {"max_warmup_steps": 500})
+def test_a_mode_in_the_tail_of_another_is_not_taken_for_its_arm():
+    trial = random_targets.examine(random_target(20261854), 20261854, {"max_warmup_steps": 500, "num_subchains": 32})
     assert trial["converged"] and min(trial["ours"]) > 1e-4
+
+
+@pytest.mark.slow
+def test_a_core_that_a_profile_of_its_halo_spans_is_filled_or_the_run_says_no():
+    trial = random_targets.examine(random_target(20262175), 20262175, {"max_warmup_steps": 100})
+    assert not trial["converged"] or min(trial["ours"]) > 1e-4

@@ -40,7 +40,8 @@ def wrong_gradient(density: Density, chains: State) -> list[int]:
     A wrong slope misses twice as much over twice the distance. Rounding, jumps and the rule's own error do not.
     """
     # Across a peak that is narrower than the step, a right slope would miss in just that way.
-    of_peaks = np.where(np.ptp(chains.gradient, axis=0) > 0, 4 / spread(chains.gradient), np.inf)
+    slopes = density(chains.position[:: max(chains.num_chains // _NUM_CHAINS_FOR_SHARE, 1)])[1]
+    of_peaks = np.where(np.ptp(slopes, axis=0) > 0, 4 / spread(slopes), np.inf)
     found, widths = [], np.fmin(spread(chains.position), of_peaks)
     for i, log_density, gradient, step in _nudges(density, chains, widths / 16, range(-2, 3), _NUM_CHAINS):
         changes = np.array([log_density[2 + n] - log_density[2 - n] for n in (1, 2)])
