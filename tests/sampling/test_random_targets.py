@@ -59,12 +59,6 @@ def test_the_examiner_notices_a_short_tail_and_a_wrong_weight():
 
 
 @pytest.mark.slow
-def test_a_mode_in_the_tail_of_another_is_not_taken_for_its_arm():
-    trial = random_targets.examine(random_target(20261854), 20261854, {"max_warmup_steps": 500, "num_subchains": 32})
-    assert trial["converged"] and min(trial["ours"]) > 1e-4
-
-
-@pytest.mark.slow
 def test_a_core_that_a_profile_of_its_halo_spans_is_filled_or_the_run_says_no():
     trial = random_targets.examine(random_target(20262175), 20262175, {"max_warmup_steps": 100})
     assert not trial["converged"] or min(trial["ours"]) > 1e-4

@@ -99,13 +99,14 @@ def test_a_chain_at_another_peak_does_not_pass_for_one_in_a_wide_tail():
     assert found.holds(State(z[1] + [60, 0], other - 2, -z[1])).mean() < 0.25
 
 
-def test_an_arm_holds_no_chain_that_is_far_off_in_another_coordinate():
+def test_an_arm_holds_no_chain_that_is_far_off_in_another_coordinate_or_on_another_peak():
     rng, fn = np.random.default_rng(0), posteriors.among_normals(posteriors.cauchy, 1)
     mode, own = Mode(diagonal_metric(np.ones(3)), np.zeros(3), 1.0, 1.5), rng.normal(size=(128, 3))
     own, in_the_arm, apart = (State(x, *fn(x)) for x in (own + shift for shift in ([0, 0, 0], [40, 0, 0], [40, 0, 50])))
     found = FoundMode(own, Tuning(mode._replace(profiles=tuple(learning.learn(rng, fn, own, mode)))))
     assert found.holds(in_the_arm).mean() > 0.5
     assert not found.holds(apart).any()
+    assert not found.holds(in_the_arm._replace(log_density=in_the_arm.log_density + 12)).any()
 
 
 def test_a_pilot_does_not_leave_its_place_because_one_of_its_copies_was_lucky():
