@@ -15,6 +15,7 @@ import time
 import warnings
 
 import numpy as np
+import threadpoolctl
 from hierarchies import random_hierarchy
 from mixtures import SHAPES, Mode, Target, log_density, random_target, with_determinant
 from nonlinear import KINDS, random_nonlinear
@@ -180,6 +181,16 @@ def logged_trials(path, family, options, seeds):
 
 def pin_to_a_core(cores):
     os.sched_setaffinity(0, [cores.get()])
+    # NumPy has started a thread for each core by now, and the spare ones would spin on the other workers' cores.
+    threadpoolctl.threadpool_limits(1)
+
+
+def worker_for_each_core():
+    context, cores = multiprocessing.get_context("spawn"), os.sched_getaffinity(0)
+    free = context.Queue()
+    for core in cores:
+        free.put(core)
+    return context.Pool(len(cores), pin_to_a_core, [free])
 
 
 def main():
@@ -189,13 +200,11 @@ def main():
     parser.add_argument("--log", default=os.devnull, help="A file that gets one line of JSON on each target.")
     parser.add_argument("--family", choices=["all", *FAMILIES], default="all")
     parser.add_argument("--without", nargs="+", metavar="NAME", help="The sampler's mechanisms to leave out.")
-    arguments, trials, context = parser.parse_args(), [], multiprocessing.get_context("spawn")
-    seeds, cores = range(arguments.first_seed, arguments.first_seed + arguments.targets), context.Queue()
-    for core in os.sched_getaffinity(0):
-        cores.put(core)
+    arguments, trials = parser.parse_args(), []
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.targets)
     options = {"_without": tuple(arguments.without)} if arguments.without else {}
     work = functools.partial(logged_trials, arguments.log, arguments.family, options)
-    with context.Pool(len(os.sched_getaffinity(0)), pin_to_a_core, [cores]) as pool:
+    with worker_for_each_core() as pool:
         for found in pool.imap_unordered(work, list(jobs(seeds, arguments.family))):
             trials += found
     print(f"Seeds {seeds[0]} to {seeds[-1]}. Wrong passes are shown as ours / those of independent draws.")

@@ -10,8 +10,6 @@ import argparse
 import functools
 import itertools
 import json
-import multiprocessing
-import os
 import time
 import warnings
 from pathlib import Path
@@ -93,11 +91,7 @@ def jobs(suites):
 
 
 def run(suites, seed, options):
-    context, cores = multiprocessing.get_context("spawn"), os.sched_getaffinity(0)
-    free = context.Queue()
-    for core in cores:
-        free.put(core)
-    with context.Pool(len(cores), random_targets.pin_to_a_core, [free]) as pool:
+    with random_targets.worker_for_each_core() as pool:
         found = pool.imap_unordered(functools.partial(trials, seed, options), jobs(suites))
         return sorted(itertools.chain.from_iterable(found), key=lambda x: (x["suite"], x["case"]))
 
