@@ -21,7 +21,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/python $(PYTEST) -m "not slow and not newest"
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/python $(PYTEST) -m slow --dist worksteal
+	$(BIN)/python $(PYTEST) -m "slow and not newest" --dist worksteal
 
 test-newest: $(NEWEST)/.installed
 	NEWEST=1 $(NEWEST)/bin/python $(PYTEST) -m "newest or both_environments" --dist worksteal \

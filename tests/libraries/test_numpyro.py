@@ -141,7 +141,9 @@ def mixture():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [constrained, missing, series, mixture])
+@pytest.mark.parametrize(
+    "model", [missing, *(pytest.param(x, marks=pytest.mark.newest) for x in (constrained, series, mixture))]
+)
 def test_against_numpyros_nuts(model):
     result, theirs = nr.sample(nr.from_numpyro(model), seed=0), nuts(model)
     theirs.pop("centre", None)

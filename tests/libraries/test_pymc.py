@@ -151,6 +151,7 @@ def test_the_diagnosis_of_pymcs_own_draws():
     np.testing.assert_allclose(found.mean["mean"], theirs.posterior["mean"].mean(["chain", "draw"]))
 
 
+@pytest.mark.newest
 @pytest.mark.filterwarnings("ignore:Data in filled contains missing")
 def test_what_the_tutorials_use_against_pymcs_nuts():
     rng = np.random.default_rng(0)

@@ -14,7 +14,6 @@ import tfp_nested_rhat as nr
 from tfp_nested_rhat._models.stan import files, names, programs
 from tfp_nested_rhat._models.stan.errors import Errors
 
-pytestmark = pytest.mark.both_environments
 HEAD, POINTS = "parameters { real m; } ", np.array([[0.0], [1.0]])
 FEW = {"num_superchains": 4, "num_subchains": 8, "num_warmup_steps": 10}
 SIMULATION = """

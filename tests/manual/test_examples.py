@@ -26,7 +26,7 @@ def test_demo_fails_a_short_warmup_and_passes_a_long_one():
 def test_paper_at_a_tiny_scale_and_resumed(outside_data, tmp_path):
     arguments = "--scale", "tiny", "--out", tmp_path, "--german-credit", outside_data / "german.data-numeric"
     # The other targets take the same path, and most of the time. `test_targets.py` checks each.
-    arguments += "--targets", "rosenbrock", "eight_schools", "german_credit"
+    arguments += "--targets", "rosenbrock", "german_credit"
     first = run("paper/reproduce.py", *arguments)
     assert sorted(int(path.stem[-2:]) for path in tmp_path.glob("*.png")) == [1, *range(3, 13)]
     lost, *kept = sorted((tmp_path / "runs").glob("warmup-rosenbrock*"))
