@@ -14,6 +14,12 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """The day's first import of ArviZ 0.x writes a file, and fails if another worker is writing it too."""
+    import arviz  # noqa: F401
+
+
 @pytest.fixture(scope="session")
 def outside_data():
     """The folder of data that is not ours to commit."""
