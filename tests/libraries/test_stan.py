@@ -146,7 +146,7 @@ def test_draws_are_the_same_in_other_processes_and_from_other_threads(sampler, r
     monkeypatch.setattr(workers.machine, "num_cores", lambda: 2)
     monkeypatch.setattr(workers._Worker, "send", lambda self, *request: (sent.append(request[0]), send(self, *request)))
     found.append(sampler.run(seed=0))
-    assert "gradients" in sent
+    assert "run" in sent
     assert [np.array_equal(x.draws["y_rep"], result.draws["y_rep"]) for x in found] == [True, True]
     workers._workers[0]._process.kill()
     with pytest.raises(RuntimeError, match="crashed or was killed"):

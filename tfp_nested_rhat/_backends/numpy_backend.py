@@ -3,6 +3,7 @@
 Names that NumPy or SciPy has mean what they do there.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -125,7 +126,7 @@ def ensure_shape(x: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 def split(x: np.ndarray, sizes: Sequence[int]) -> list[np.ndarray]:
     """Pieces of the last axis."""
-    return np.split(x, np.cumsum(sizes)[:-1], axis=-1)
+    return [x[..., start:end] for start, end in itertools.pairwise([0, *itertools.accumulate(sizes[:-1]), None])]
 
 
 def take_by_row(x: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -22,6 +22,9 @@ _Found = TypeVar("_Found")
 OfBlock: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
 """From matrices with a row for each chain, and arrays that all chains share, to other such matrices."""
 
+OfModel: TypeAlias = Callable[[Callable[..., list[Array]], Sequence[Array], Sequence[Array]], list[Array]]
+"""An `OfBlock` that first takes the model's density. The first shared array says how often it calls that."""
+
 
 class Spread(Protocol):
     """An `OfBlock` for any number of chains. Unless the engine `works_on_host`, the results are left on the device.
@@ -158,13 +161,8 @@ class Engine:
         return [fn(items[0]), *(future.result() for future in others)]
 
 
-class AllAtOnce(Engine):
-    """For a model that takes any number of chains, and shares them among the cores by itself."""
-
-    def spread(
-        self, fn: OfBlock, block: Block, widths: Sequence[int], new_widths: Sequence[int], shared_like: Sequence[Array]
-    ) -> Spread:
-        return lambda rows, shared, device, threads: fn(rows, shared)
+class OneBlasThread(Engine):
+    """For a model that shares its chains among the cores by itself."""
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

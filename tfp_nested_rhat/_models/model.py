@@ -12,7 +12,7 @@ from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.nests import Nest, flatten, map_structure
 from tfp_nested_rhat._draws.parts import map_arrays, map_parts
 from tfp_nested_rhat._draws.superchains import common_shape
-from tfp_nested_rhat._engines.engine import Engine
+from tfp_nested_rhat._engines.engine import Engine, OfModel, Spread
 
 _Model = TypeVar("_Model", bound="Model")
 
@@ -32,6 +32,8 @@ class Model:
     """What is stored with a run for `for_run` to read."""
     knows_its_shapes = False
     """Whether it has a `free_like`. If not, only start points can tell the structure of its state."""
+    spreads_itself = False
+    """Whether it has a `spread`."""
     written_order: Sequence[str] = ()
     """Of the keys of a state that is a dict."""
     computed: Sequence[str] = ()
@@ -56,6 +58,10 @@ class Model:
     def value_and_gradient(self, free: Nest) -> tuple[Array, list[Array | None] | str]:
         """The gradient is for each part, or else it says why there is none."""
         return self.engine.differentiate(self.log_prob, free)
+
+    def spread(self, fn: OfModel) -> Spread:
+        """In place of the engine's. It takes any number of chains, and shares them among the cores."""
+        raise NotImplementedError
 
     def constrain(self, free: Nest) -> Nest:
         return free

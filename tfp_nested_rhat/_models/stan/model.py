@@ -13,7 +13,7 @@ import numpy as np
 from tfp_nested_rhat._backends import Array
 from tfp_nested_rhat._base.arguments import read_seed
 from tfp_nested_rhat._base.nests import Nest
-from tfp_nested_rhat._engines.engine import AllAtOnce
+from tfp_nested_rhat._engines.engine import OfModel, OneBlasThread, Spread
 from tfp_nested_rhat._models.inputs import Inputs
 from tfp_nested_rhat._models.matching import Fit, Variable
 from tfp_nested_rhat._models.model import Model, check_data_names
@@ -64,7 +64,7 @@ class Stan(Named):
       data: As the user gave them.
     """
 
-    engine, dtype, keeps_its_data = AllAtOnce(), np.dtype(np.float64), True
+    engine, dtype, keeps_its_data, spreads_itself = OneBlasThread(), np.dtype(np.float64), True, True
 
     def __init__(self, model: Any, program: Program | Library | None, data: Any = None) -> None:
         self._program, self.given, self._digest, self._seed = program, (data,), Inputs(data).digest, None
@@ -117,6 +117,14 @@ class Stan(Named):
         value, gradient, said = self._team.gradients(free)
         self._errors.raise_any(said)
         return value, [gradient]
+
+    def spread(self, fn: OfModel) -> Spread:
+        def run(rows: Sequence[Array], shared: Sequence[Array], device: Any, threads: int) -> list[Array]:
+            found, said = self._team.run(fn, rows, shared, int(shared[0]))
+            self._errors.raise_any(said)
+            return found
+
+        return run
 
     def constrain(self, free: np.ndarray) -> Nest:
         table = self._outputs(free, 0)[0]

@@ -1,11 +1,13 @@
-"""Sharing a Stan model's gradients among the cores.
+"""Sharing a Stan model's trajectories among the cores.
 
 Threads will not do: a library of Stan keeps its derivatives in global memory unless it was built for them, and stanli
-may crash on any but the thread that loaded it. Where a gradient is worked out has no effect on its value.
+may crash on any but the thread that loaded it. Where the work is done has no effect on its result.
 """
 
 import atexit
 import contextlib
+import itertools
+import math
 import os
 import pickle
 import subprocess
@@ -13,9 +15,9 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -25,6 +27,13 @@ from tfp_nested_rhat._models.stan import calls
 
 # In seconds: about what it takes to start a process, and to exchange a message with one.
 _START, _EXCHANGE = 0.1, 1e-4
+# The most chains that step together, so that they stay in the cache. Products round differently for other numbers of
+# rows, so the pieces depend on neither the cores nor the clock.
+_PIECE = 256
+_PIPE_BYTES = 2**20
+
+_Found: TypeAlias = tuple[list[np.ndarray], list[str]]
+"""With what Stan said where it failed."""
 
 
 class _Worker:
@@ -32,27 +41,33 @@ class _Worker:
 
     def __init__(self) -> None:
         pipe = subprocess.PIPE
-        self._process: Any = subprocess.Popen([sys.executable, calls.__file__], stdin=pipe, stdout=pipe)
-        self.owner, self.parent, self.loading = object(), os.getpid(), Future[Any]()
+        process: Any = subprocess.Popen([sys.executable, calls.__file__], stdin=pipe, stdout=pipe)
+        with contextlib.suppress(ImportError, AttributeError, OSError):
+            import fcntl
+
+            # Where the system allows it, a message goes in one piece.
+            for end in process.stdin, process.stdout:
+                fcntl.fcntl(end, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+        self._process, self.owner, self.parent, self.loading = process, object(), os.getpid(), Future[Any]()
         self.loading.set_result(None)
         self.send(*sys.path)
         atexit.register(self.stop)
 
-    def load(self, owner: object, model: Any) -> bool:
+    def load(self, owner: object, model: Any, routine: calls.Routine | None = None) -> bool:
         """Says whether it has tried the `model`, and if not sets about that in the background.
 
         The result of `loading` then identifies the library that it holds.
         """
         if self.loading.done() and self.owner is not owner:
-            self.owner, self.loading = owner, machine.threads().submit(self._load, model)
+            self.owner, self.loading = owner, machine.threads().submit(self._load, model, routine)
         return self.owner is owner and self.loading.done()
 
-    def _load(self, model: Any) -> Any:
-        self.send("load", (model.lib_path, model.data, model.seed))
+    def _load(self, model: Any, routine: calls.Routine | None) -> Any:
+        self.send("load", (model.lib_path, model.data, model.seed, routine))
         return self.receive()
 
     def send(self, *request: Any) -> None:
-        pickle.dump(request, self._process.stdin)
+        pickle.dump(request, self._process.stdin, pickle.HIGHEST_PROTOCOL)
         self._process.stdin.flush()
 
     def receive(self) -> Any:
@@ -114,27 +129,54 @@ class Team:
             worker.send(method, arguments)
             return worker.receive()
 
+    def run(self, routine: calls.Routine, rows: Sequence[np.ndarray], shared: Any, count: int) -> _Found:
+        """A `routine` that takes `count` gradients of each of the `rows`. Each process runs all of it for its own."""
+        total = len(rows[0])
+        pieces = _cut(rows, 2 * math.ceil(total / (2 * _PIECE)) if total >= _PIECE / 4 else 1)
+        if self._num_workers(total / len(pieces)) > len(pieces):
+            # The gradients are so slow that more cores can share each than there are pieces.
+            return _joined([calls.run(routine, self.gradients, pieces, shared)])
+        return self._share(routine, pieces, shared, total * count)
+
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        size = min(machine.num_cores(), int(self._each * len(points) / _EXCHANGE / 2)) - 1
-        is_home = threading.current_thread() is self._home
-        if size < 1 or self._is_alone or (self._spent < _START and not _workers) or not is_home:
-            return self._timed(points)
+        pieces = _cut([points], min(self._num_workers(len(points)) + 1, max(len(points), 1)))
+        (value, gradient), said = self._share(calls.once, pieces, (), len(points))
+        return value, gradient, said
+
+    def _num_workers(self, num_gradients: float) -> int:
+        """That are worth waking."""
+        if self._is_alone or (self._spent < _START and not _workers) or threading.current_thread() is not self._home:
+            return 0
+        return max(min(machine.num_cores(), int(self._each * num_gradients / _EXCHANGE / 2)) - 1, 0)
+
+    def _share(self, routine: calls.Routine, pieces: list[Any], shared: Any, num_gradients: int) -> _Found:
+        def own_share(count: int) -> Any:
+            start, found = time.perf_counter(), self.call("run", routine, pieces[:count], shared)
+            self._spent += (seconds := time.perf_counter() - start)
+            self._each = seconds / max(num_gradients, 1) * len(pieces) / count
+            return found
+
+        if not (size := min(self._num_workers(num_gradients), len(pieces) - 1)):
+            return _joined([own_share(len(pieces))])
         with _pool(size) as workers:
-            ready = [worker for worker in workers if worker.load(self._token, self._model)]
+            ready = [worker for worker in workers if worker.load(self._token, self._model, routine)]
             if any(worker.loading.result() != self._calls.library for worker in ready):
                 ready, self._is_alone = [], True
                 warnings.warn(f"{self._rebuilt()} The run goes on with the old one, on one core.", stacklevel=2)
-            own, *shares = np.array_split(points, len(ready) + 1)
-            for worker, share in zip(ready, shares, strict=True):
-                worker.send("gradients", (share,))
-            value, gradient, said = zip(self._timed(own), *(worker.receive() for worker in ready), strict=True)
-        return np.concatenate(value), np.concatenate(gradient), [x for part in said for x in part]
+            ends = [len(pieces) * (i + 1) // (len(ready) + 1) for i in range(len(ready) + 1)]
+            for worker, (start, end) in zip(ready, itertools.pairwise(ends), strict=True):
+                worker.send("run", (routine, pieces[start:end], shared))
+            return _joined([own_share(ends[0]), *(worker.receive() for worker in ready)])
 
     def _rebuilt(self) -> str:
         return f"The library {self._model.lib_path!r} has been replaced or removed since this process loaded it."
 
-    def _timed(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        start, found = time.perf_counter(), self.call("gradients", points)
-        seconds = time.perf_counter() - start
-        self._spent, self._each = self._spent + seconds, seconds / max(len(points), 1)
-        return found
+
+def _cut(rows: Sequence[np.ndarray], count: int) -> list[Any]:
+    edges = [len(rows[0]) * i // count for i in range(count + 1)]
+    return [[x[start:end] for x in rows] for start, end in itertools.pairwise(edges)]
+
+
+def _joined(answers: Sequence[tuple[list[Any], list[str]]]) -> _Found:
+    pieces = [piece for found, _ in answers for piece in found]
+    return [np.concatenate(x) for x in zip(*pieces, strict=True)], [x for _, said in answers for x in said]

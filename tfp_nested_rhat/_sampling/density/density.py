@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -62,6 +63,9 @@ class Density:
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient at any number of `[n, D]` points, in the model's float type."""
         points = points.astype(self.target.dtype, copy=False)
+        if self.target.model.spreads_itself:
+            log_density, gradient = self.run(_evaluation, [points], (1, self.target.size), 1)
+            return log_density[:, 0], gradient
         # In NumPy, so that the model is compiled for this only once, however often its coordinates change.
         log_density, gradient = reparameterized(numpy_backend, self._layers, self._of_model)(points)
         return log_density.astype(points.dtype, copy=False), gradient.astype(points.dtype, copy=False)
@@ -87,8 +91,9 @@ class Density:
             return self._run_everywhere(routine, rows, widths, count, shared)
         target, num_chains, device = self.target, rows[0].shape[0], self.device
         block = target.density.block_for(num_chains)
-        # The last block is filled up.
-        self.counter.spend(Cost(count, count * math.ceil(num_chains / block.size) * block.size))
+        # An engine fills up the last block.
+        size = 1 if target.model.spreads_itself else block.size
+        self.counter.spend(Cost(count, count * math.ceil(num_chains / size) * size))
         key = routine, block, type(shared), *((type(layer), *(x.shape for x in layer)) for layer in self._layers)
         own = [np.array(count, np.int32), *map(self._rounded, shared)]
         spread = target.once(key, lambda: self._compile(routine, block, rows, widths, own, shared))
@@ -145,7 +150,7 @@ class Density:
         return other
 
     def _rounded(self, x: np.ndarray) -> np.ndarray:
-        return x.astype(np.int32 if x.dtype.kind == "i" else self.target.dtype)
+        return x.astype(np.int32 if x.dtype.kind == "i" else self.target.dtype, copy=False)
 
     def _of_model(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In batches as large as the whole ensemble."""
@@ -170,19 +175,33 @@ class Density:
     def _compile(
         self, routine: Routine, block: Block, rows: Sequence[Array], widths: Sequence[int], own: list[Any], shared: Any
     ) -> Spread:
-        engine, kinds = self.target.engine, [type(layer) for layer in self._layers]
-        pack = getattr(type(shared), "_make", tuple)
+        target, kinds = self.target, tuple(type(layer) for layer in self._layers)
+        job = functools.partial(_job, target.engine, routine, kinds, getattr(type(shared), "_make", tuple), len(own))
+        if target.model.spreads_itself:
+            return target.model.spread(job)
+        like, of_block = [*own, *itertools.chain(*self._layers), *flatten(target.data)], block.traced.inline
+        widths_before = [x.shape[1] for x in rows]
+        return target.engine.spread(functools.partial(job, of_block), block, widths_before, widths, like)
 
-        def evaluate(position: Array, *data: Array) -> list[Array]:
-            arrays = iter(data)
-            layers = tuple(kind(*itertools.islice(arrays, len(kind._fields))) for kind in kinds)
-            return reparameterized(engine.xp, layers, block.traced.inline)(position, *arrays)
 
-        def of_block(rows: Sequence[Array], flat: Sequence[Array]) -> list[Array]:
-            return routine(Inlined(engine, evaluate, flat[len(own) :], flat[0]), rows, pack(flat[1 : len(own)]))
+def _job(
+    engine: Engine,
+    routine: Routine,
+    kinds: Sequence[Any],
+    pack: Callable[..., Any],
+    num_own: int,
+    of_model: Callable[..., list[Array]],
+    rows: Sequence[Array],
+    flat: Sequence[Array],
+) -> list[Array]:
+    """`flat` holds the count and the routine's own arrays, then those of layers of these `kinds`, and then the data."""
 
-        like = [*own, *itertools.chain(*self._layers), *flatten(self.target.data)]
-        return engine.spread(of_block, block, [x.shape[1] for x in rows], widths, like)
+    def evaluate(position: Array, *data: Array) -> list[Array]:
+        arrays = iter(data)
+        layers = tuple(kind(*itertools.islice(arrays, len(kind._fields))) for kind in kinds)
+        return reparameterized(engine.xp, layers, of_model)(position, *arrays)
+
+    return routine(Inlined(engine, evaluate, flat[num_own:], flat[0]), rows, pack(flat[1:num_own]))
 
 
 def _evaluation(model: Inlined, rows: Sequence[Array], shared: Any) -> list[Array]:
