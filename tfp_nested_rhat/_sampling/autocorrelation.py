@@ -37,6 +37,8 @@ class Reference(NamedTuple):
     """`[chains, columns]`, standardized."""
     modes: Modes = ()
     """If there are several. Chains are then seen as if in the first, or their jumps would hide all else."""
+    chosen: tuple[int, int] = (0, 0)
+    """The range of columns that were chosen because these chains are far out in them, and so fall back by chance."""
 
     @classmethod
     def of(
@@ -46,10 +48,14 @@ class Reference(NamedTuple):
         some = np.linspace(0, state.num_chains - 1, min(state.num_chains, _MAX_CHAINS_FOR_UNITS)).astype(int)
         ranked = tuple(modes[i] for i in np.argsort(-log_masses(modes))) if len(modes) > 1 else ()
         centre = ranked[0].centre if ranked else median(state.position[some])
-        axes = _axes(state, (ranked or modes) if has_axes else ()).astype(state.position.dtype)
+        own, chosen = _axes(state, (ranked or modes) if has_axes else ())
+        axes, first = np.hstack([own, chosen]).astype(state.position.dtype), sum(own.shape)
+        # A tail that scouts have filled does drift.
+        span = first, first + chosen.shape[1] * (not any(mode.tails for mode in modes))
         columns = _columns(state, centre, axes, ranked)
         loc, unit = median(columns[some]), spread(columns[some])
-        return cls(num_steps, num_distinct or len(columns), centre, axes, loc, unit, (columns - loc) / unit, ranked)
+        values = (columns - loc) / unit
+        return cls(num_steps, num_distinct or len(columns), centre, axes, loc, unit, values, ranked, span)
 
     def compare(self, state: State) -> "Comparison":
         """Looks at each column, and at its square, which is slow to change for chains in a tail."""
@@ -61,6 +67,7 @@ class Reference(NamedTuple):
         )
         autocorrelations = np.maximum(correlation, spread_correlation)
         p_values = special.erfc(np.maximum(z, spread_z) / 2**0.5)
+        p_values[slice(*self.chosen)] = 1
         forgotten = float(autocorrelations.max()) < _ALLOWED + math.sqrt(2 * math.log(num_tests) / n)
         return Comparison(self, values, autocorrelations, forgotten, np.minimum(num_tests * p_values, 1))
 
@@ -109,17 +116,17 @@ def _correlation_and_drift(before: np.ndarray, after: np.ndarray, num_distinct: 
     return np.abs(ab) / np.sqrt((bb + 1e-8) * (aa + 1e-8)), np.abs(means[1] - means[0]) / np.sqrt(variance + 1e-10)
 
 
-def _axes(state: State, modes: Modes) -> np.ndarray:
+def _axes(state: State, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
     """As weights on the coordinates: the metric's own, and the ways to any far tails or modes."""
     if not modes:
-        return np.zeros([state.position.shape[1], 0])
-    labels, found = likeliest(modes, state.position), [modes[0].metric.axes()]
+        return (none := np.zeros([state.position.shape[1], 0])), none
+    labels, found = likeliest(modes, state.position), []
     for i, own in members(modes, labels):
         misfit = Misfit.of(state.take(own), modes[i])
         found.append(
             modes[0].metric.weights(np.vstack([misfit.directions(misfit.limit()), _widest(misfit.newton_ends)]))
         )
-    return np.hstack(found)
+    return modes[0].metric.axes(), np.hstack(found)
 
 
 def _widest(ends: np.ndarray) -> np.ndarray:

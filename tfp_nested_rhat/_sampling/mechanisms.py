@@ -19,6 +19,7 @@ class Mechanism(enum.Enum):
     REPLACING_LAGGARDS = "Puts a chain that is hopelessly far behind where the best of its superchain is."
     SETTING_STRAYS_ASIDE = "Gives pilots that have not arrived a later turn."
     SPLITTING = "Tunes a group of pilots that never meets the rest as another mode."
+    CALLING_HOME = "Lets pilots that wait try the kernel of a known mode, before they get a turn."
     HOMECOMING = "Ends the turn of pilots that have reached a known mode."
     RESCUE = "Offers stalled pilots a jump to the heaviest mode."
     PEAKS = "Climbs straight uphill from each start, and sends pilots to any new peak."
@@ -40,7 +41,6 @@ class Mechanism(enum.Enum):
     SHUNNING_NOISE = "Takes back a step that ends where the log density is lost to rounding."
     # Adaptations.
     STEP_SIZE = "Tunes the step size that the chains share."
-    REJECTION_LIMIT = "Allows fewer sure rejections the longer burn-in takes."
     METRIC = "Fits the metric to secants."
     CENTRE = "Estimates the centre of each mode."
     TRAJECTORY_LENGTH = "Fits the length of trajectories to the widest direction."

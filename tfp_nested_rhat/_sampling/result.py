@@ -41,7 +41,7 @@ def make_result(run: Run, setup: Setup, data: Mapping[str, Any] | None) -> Resul
         else:
             # A run that was interrupted during warmup has only the positions of its chains.
             index = run.settings.branching(run.state.num_chains)
-            present = setup.observe(run.state.take(index), ensemble.stats.take(index), run.reparameterization)
+            present = setup.observe(run.state.take(index), run.all_chains.stats.take(index), run.reparameterization)
             flat = tuple(x[None] for x in flatten(present))
         for x in flat:
             # The run shares them, and may be resumed. Only NumPy would let a user change them.

@@ -15,6 +15,7 @@ class Stream(enum.Enum):
     CLIMB = enum.auto()
     SCALE_SEARCH = enum.auto()
     RESCUE = enum.auto()
+    HOMING = enum.auto()
     SCOUTS = enum.auto()
     PROFILES = enum.auto()
     KERNEL = enum.auto()

@@ -38,6 +38,16 @@ class Misfit(NamedTuple):
         outward = np.sum(self.z * self.newton_ends, axis=1) > length * np.maximum(length / 2, FAR)
         return (outward & (length > limit)) | (self.excess.max(axis=1) > FAR)
 
+    def is_heavy(self) -> bool:
+        """Whether a chain is further out than an exponential tail would put any of so many. HMC serves such a tail."""
+        return bool(self.distances(self.limit()).max() > FAR + math.log(len(self.z)))
+
+    def distances(self, limit: float) -> np.ndarray:
+        """How far out on flat ground each chain is, or 0 if it is not far."""
+        lengths = np.linalg.norm(self.newton_ends, axis=1)
+        slanted = np.fmin(np.sum(self.z * self.newton_ends, axis=1) / lengths, lengths) - limit + FAR
+        return np.where(self.is_far(limit), np.fmax(slanted, self.excess.max(axis=1)), 0)
+
     def directions(self, limit: float) -> np.ndarray:
         """`[k, D]`, orthonormal. The chain that is furthest out in heavy tails is so in one of them alone."""
         newton_ends, found = self.newton_ends[self.is_far(limit)], list[np.ndarray]()

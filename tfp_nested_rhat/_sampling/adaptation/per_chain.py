@@ -10,12 +10,12 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from tfp_nested_rhat._sampling.adaptation.metric import MetricAdaptation, secants
+from tfp_nested_rhat._sampling.adaptation.metric import fit
 from tfp_nested_rhat._sampling.adaptation.step_size import Controller, StepSizes
 from tfp_nested_rhat._sampling.adaptation.tuning import energy_acceptance
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.kernels.hmc import HmcInfo, HmcParameters
-from tfp_nested_rhat._sampling.robust import median
+from tfp_nested_rhat._sampling.robust import median, thin
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
 
@@ -41,7 +41,7 @@ class PerChainAdaptation:
     name: ClassVar[str] = "per_chain"
 
     controller: Controller = dataclasses.field(default_factory=Controller)
-    metric: MetricAdaptation | None = dataclasses.field(default_factory=MetricAdaptation)
+    fits_metric: bool = True
     first_step_size: float = 0.5
     """A quarter of the size at which leapfrog is unstable, if the metric is right."""
     length: float = 1.5
@@ -77,15 +77,15 @@ class PerChainAdaptation:
         relief = _unit_step_size(metric, info.after) / _unit_step_size(metric, info.before)
         step_size = step_size * np.maximum(relief / self.relief, 1)
 
-        moves, changes = secants(metric, info.before, info.after)
-        if self.metric and len(moves):
+        moves, changes = _secants(metric, info.before, info.after)
+        if self.fits_metric and len(moves):
             a, b = (np.linalg.norm(x, axis=1, keepdims=True) for x in (moves, changes))
             rate = max(len(moves) / (len(moves) + moves.shape[1]), self.min_rate)
             # Those that moved may all be on cliffs. The metric shrinks only so far that the highest keep their step.
             highest = np.argsort(-info.after.log_density)[: max(len(step_size) // 4, 1)]
             least = min(median(step_size[highest]).item() / self.max_length, 1) ** (4 / rate)
             ratio = max(median(a / b).item(), least)
-            metric = self.metric.fit(metric, moves / a, changes / b, ratio, rate)
+            metric = fit(metric, moves / a, changes / b, ratio, rate, rate / 2)
             step_size /= ratio ** (rate / 4)
         length = self._lengths(state.length, metric, info) if self.follows_curvature else state.length
         step_size = np.maximum(np.minimum(step_size, length), np.finfo(float).tiny ** 0.5)
@@ -121,6 +121,16 @@ class PerChainAdaptation:
 def usual_change(size: int) -> float:
     """About how much one chain's log density changes in a step once it has arrived."""
     return 3 + math.sqrt(size)
+
+
+def _secants(metric: Metric, before: State, after: State) -> tuple[np.ndarray, np.ndarray]:
+    """The whitened moves of chains and the changes in their gradients; none if they are too few to learn from."""
+    moves = metric.whiten(thin(after.position) - thin(before.position))
+    changes = metric.whiten_gradient(thin(after.gradient) - thin(before.gradient))
+    sizes = np.sum(moves**2, axis=1) * np.sum(changes**2, axis=1)
+    usable = np.isfinite(sizes) & (sizes > 0)
+    usable &= usable.sum() >= 4
+    return moves[usable], changes[usable]
 
 
 def _unit_step_size(metric: Metric, chains: State) -> np.ndarray:

@@ -38,22 +38,15 @@ class Controller:
     def init(self, value: Any) -> StepSizes:
         return StepSizes(value, 0 * value + (self.min_gain + self.max_gain) / 2)
 
-    def update(self, sizes: StepSizes, used: Any, acceptance: Any, most_growth: float = np.inf) -> StepSizes:
-        """From the step size that was `used`. The log of the factor is at most `most_growth`."""
+    def update(self, sizes: StepSizes, used: Any, acceptance: Any) -> StepSizes:
+        """From the step size that was `used`."""
         excess = acceptance - self.target
         factor = np.where((excess > 0) == (sizes.gain > 0), self.speed_up, self.slow_down)
         gain = np.clip(np.abs(sizes.gain) * factor, self.min_gain, self.max_gain)
-        change = np.minimum(gain * excess, most_growth)
+        change = gain * excess
         # A short trajectory has smaller steps, whose success says nothing against larger ones.
         value = np.maximum(used * np.exp(change), np.where(change >= 0, sizes.value, 0))
         return StepSizes(value, np.where(excess > 0, gain, -gain))
-
-
-class SharedStepSize(NamedTuple):
-    value: float
-    gain: float
-    age: int = 0
-    """The steps for which sure rejections have been limited."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,35 +58,23 @@ class StepSizeAdaptation:
 
     controller: Controller = Controller(min_gain=0.7, max_gain=0.7)
     """A mean over many chains needs no further smoothing, and is never far off."""
-    limits_rejections: bool = False
-    """The mass that a narrow place lacks is the rate of sure rejections at its edge, times how long chains would have
-    stayed. So the longer burn-in takes, as it does in a funnel, the fewer are allowed."""
-    max_rejections: float = 4
-    """In the time that burn-in has taken. So few chains missing cannot show among the draws."""
-    rejection_gain: float = 0.15
-    most_rejections_counted: float = 3
-    """Together these take at most 36% off in one step."""
     least_for_a_few: float = 0.25
     """Trajectories stray into the narrow places that profile moves serve. So in a mode that has such moves, a step size
     goes under this only if the plain mean of the acceptance calls for it."""
     min_step_size: float = 1e-12
     """It keeps the count of leapfrog steps finite."""
 
-    def init(self, mode: Mode) -> SharedStepSize:
-        return SharedStepSize(*self.controller.init(mode.step_size))
+    def init(self, mode: Mode) -> StepSizes:
+        return self.controller.init(mode.step_size)
 
-    def update(self, state: SharedStepSize, evidence: Evidence) -> SharedStepSize:
-        sums, age, most_growth = evidence.acceptance, state.age + self.limits_rejections, np.inf
-        if self.limits_rejections:
-            room = self.max_rejections / age - sums.num_sure_rejections
-            most_growth = self.rejection_gain * max(room, -self.most_rejections_counted)
+    def update(self, state: StepSizes, evidence: Evidence) -> StepSizes:
+        sums = evidence.acceptance
         # If every trajectory left the support, none can be counted.
         acceptance = sums.num_counted / sums.inverse_acceptances if sums.num_counted else 0.0
-        used = sums.step_sizes / sums.num_chains
         if evidence.mode.profiles and state.value < self.least_for_a_few:
-            acceptance, most_growth = sums.acceptances / max(sums.num_counted, 1), self.rejection_gain
-        value, gain = self.controller.update(StepSizes(state.value, state.gain), used, acceptance, most_growth)
-        return SharedStepSize(min(max(float(value), self.min_step_size), MAX_STEP_SIZE), float(gain), age)
+            acceptance = sums.acceptances / max(sums.num_counted, 1)
+        value, gain = self.controller.update(state, sums.step_sizes / sums.num_chains, acceptance)
+        return StepSizes(min(max(float(value), self.min_step_size), MAX_STEP_SIZE), float(gain))
 
-    def parameter(self, state: SharedStepSize) -> float:
+    def parameter(self, state: StepSizes) -> float:
         return state.value

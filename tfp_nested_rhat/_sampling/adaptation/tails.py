@@ -33,6 +33,8 @@ class TailAdaptation:
             return state
         mode, size = evidence.mode, len(evidence.mode.centre)
         misfit = Misfit.of(evidence.after, mode)
+        if not (state or self.is_expected or misfit.is_heavy()):
+            return state
         slanted, coordinates = misfit.directions(misfit.limit()), misfit.coordinates()
         if not (self.is_expected or len(slanted) or len(coordinates)):
             return state

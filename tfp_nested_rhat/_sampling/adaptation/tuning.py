@@ -11,8 +11,8 @@ from tfp_nested_rhat._sampling.kernels.modes import Mode
 
 # Fewer chains cannot show the shape of a mode.
 MIN_CHAINS = 16
-# A proposal that is less likely than this to be accepted is a sure rejection.
-_SURE_REJECTION = 1e-3
+# A sure rejection weighs as much as half of the chains, or this many. Less lets the step size outgrow narrow tails.
+_MAX_WEIGHT = 256
 
 
 def energy_acceptance(info: HmcInfo) -> np.ndarray:
@@ -32,7 +32,6 @@ class AcceptanceStatistics(NamedTuple):
     num_counted: float = 0
     """Those whose acceptance says something of the step size."""
     inverse_acceptances: float = 0
-    num_sure_rejections: float = 0
     step_sizes: float = 0
     acceptances: float = 0
 
@@ -40,10 +39,9 @@ class AcceptanceStatistics(NamedTuple):
     def of(cls, info: HmcInfo, label: int, num_replicas: int) -> "AcceptanceStatistics":
         own = info.label == label
         counted = energy_acceptance(info)[own & np.isfinite(info.before.log_density) & ~info.hit_boundary]
-        # One rejection weighs as much as half of the chains. Less lets the step size outgrow narrow tails.
-        inverses = 1 / np.maximum(counted, 2 / max(num_replicas * len(counted), MIN_CHAINS))
+        inverses = 1 / np.maximum(counted, 1 / min(max(num_replicas * len(counted), MIN_CHAINS) / 2, _MAX_WEIGHT))
         counts = own.sum(), info.hit_boundary[own].sum(), len(counted)
-        sums = inverses.sum(dtype=float), np.sum(counted < _SURE_REJECTION), info.step_size[own].sum(dtype=float)
+        sums = inverses.sum(dtype=float), info.step_size[own].sum(dtype=float)
         return cls(*counts, *sums, counted.sum(dtype=float))
 
     @property

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from tfp_nested_rhat._results.history import Check
+from tfp_nested_rhat._sampling.adaptation.metric import Window
 from tfp_nested_rhat._sampling.adaptation.per_chain import PerChain
-from tfp_nested_rhat._sampling.adaptation.step_size import SharedStepSize
+from tfp_nested_rhat._sampling.adaptation.step_size import StepSizes
 from tfp_nested_rhat._sampling.adaptation.trajectory_length import TrajectoryLength
 from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
 from tfp_nested_rhat._sampling.autocorrelation import Reference
@@ -69,15 +70,16 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "lines": (Lines, "directions log_probs"),
     # The states of adaptations.
     "per-chain tuning": (PerChain, "metric step_size gain length earlier_log_density age stretch"),
-    "step size": (SharedStepSize, "value gain age"),
+    "metric window": (Window, "metric length num_seen rows"),
+    "step size": (StepSizes, "value gain"),
     "trajectory length": (TrajectoryLength, "value room"),
     # The states of stages.
     "progress": (Progress, "stage began_at state?"),
-    "reference": (Reference, "num_steps num_distinct centre axes loc unit values modes"),
+    "reference": (Reference, "num_steps num_distinct centre axes loc unit values modes chosen"),
     "burn-in": (SinceReference, "step_size knows_tails"),
     "mode search": (ModeSearch, "pilots idle_steps mode_of copy_of found has_turns has_climbed_to_peaks scouts"),
-    "found mode": (FoundMode, "state tuning is_explored profiles"),
-    "scale search": (ScaleSearch, "looked_at num_looks num_learned has_scales"),
+    "found mode": (FoundMode, "state tuning is_explored profiles num_steps"),
+    "scale search": (ScaleSearch, "looked_at num_looks num_learned has_scales suspects"),
 }
 _KINDS = {cls: kind for kind, (cls, _) in RECORDS.items()}
 

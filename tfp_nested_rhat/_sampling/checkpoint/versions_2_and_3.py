@@ -9,7 +9,6 @@ import numpy as np
 
 from tfp_nested_rhat._results.history import Check
 from tfp_nested_rhat._sampling import schedule
-from tfp_nested_rhat._sampling.adaptation.step_size import StepSizeAdaptation
 from tfp_nested_rhat._sampling.adaptation.trajectory_length import TrajectoryLength
 from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
 from tfp_nested_rhat._sampling.autocorrelation import Reference
@@ -145,7 +144,7 @@ def _ensemble(old: dict[str, Any]) -> Ensemble:
         return new._replace(kernel_results=tuning)
     if isinstance(tuning, dict):
         tuning = [tuning | {"centre": np.median(state.position, axis=0).astype(float)}]
-    return new._replace(tuning=tuple(_tuning(x, new.num_steps) for x in tuning))
+    return new._replace(tuning=tuple(map(_tuning, tuning)))
 
 
 def _state(chains: dict[str, np.ndarray]) -> State:
@@ -156,10 +155,8 @@ def _mode(old: dict[str, Any]) -> Mode:
     return Mode(old["metric"], old["centre"], old["step_size"], old["length"], old.get("height", 0.0), old.get("tails"))
 
 
-def _tuning(old: dict[str, Any], num_steps: int) -> Tuning:
-    mode, branched_at = _mode(old), old.get("branched_at")
-    step_size = StepSizeAdaptation().init(mode)._replace(age=0 if branched_at is None else num_steps - branched_at)
-    return Tuning(mode, {"step_size": step_size, "trajectory_length": TrajectoryLength(old["length"], old["reach"])})
+def _tuning(old: dict[str, Any]) -> Tuning:
+    return Tuning(_mode(old), {"trajectory_length": TrajectoryLength(old["length"], old["reach"])})
 
 
 def _reference(anchor: dict[str, Any]) -> Reference:

@@ -11,7 +11,7 @@ from scipy import stats
 
 from tfp_nested_rhat._sampling.adaptation.metric import MetricAdaptation
 from tfp_nested_rhat._sampling.adaptation.profile import learning
-from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS, AcceptanceStatistics, Evidence
+from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density.density import Evaluate
 from tfp_nested_rhat._sampling.kernels.modes import Mode, Modes, Parameters, likeliest, members
@@ -42,6 +42,11 @@ _NUM_METRIC_UPDATES = 8
 def check(setup: Setup, run: Run) -> Run:
     """Notes what it finds. A run with the default kernel keeps what it needs to do better at another attempt."""
     random, start = run.random(Stream.SWEEP), run.ensemble.state
+    if run.findings.is_served and not run.settings.num_warmup_steps:
+        # New profiles would only repeat warmup's look, unless its own show that something is amiss.
+        modes = tuple(mode._replace(tails=None) for mode in run.ensemble.modes)
+        if not (any(mode.profiles for mode in modes) and any(_sweep(setup, random, start, modes))):
+            return run
     start = setup.density.at(start.position) if setup.user_kernel else start
     for _ in range(2):
         modes = _with_profiles(setup, run, random, start := start.take(random.permutation(start.num_chains)))
@@ -117,12 +122,9 @@ def p_values(profile: Profile, values: np.ndarray, own: np.ndarray) -> tuple[flo
 
 
 def _mode_of(chains: State) -> Mode:
-    """Draws are as good as a step of HMC apart, so their differences fit a metric."""
     mode = Mode(diagonal_metric(spread(chains.position)), median(chains.position).astype(float), 1, 1)
-    others = chains.take(np.roll(np.arange(chains.num_chains), chains.num_chains // 2 + 1))
     for _ in range(_NUM_METRIC_UPDATES):
-        evidence = Evidence(mode, 1, AcceptanceStatistics(chains.num_chains), chains, others)
-        mode = mode._replace(metric=MetricAdaptation().update(mode.metric, evidence))
+        mode = mode._replace(metric=MetricAdaptation().fitted(mode.metric, chains.position, chains.gradient))
     return mode
 
 

@@ -55,8 +55,8 @@ def diagnose(setup: Setup, run: Run) -> Diagnosis:
 
 
 def audit(setup: Setup, run: Run) -> Run:
-    """Of draws that have passed. Where warmup has shown that HMC serves, a sweep would only repeat its look."""
-    if setup.uses(Mechanism.SWEEP) and (run.settings.num_warmup_steps or not run.findings.is_served):
+    """Of draws that have passed."""
+    if setup.uses(Mechanism.SWEEP):
         run = sweep.check(setup, run)
     rounded = rounding.in_necks(run.reparameterization, run.ensemble.state.position)
     findings = run.noting(thin_necks=tuple(setup.target.names[i] for i in rounded)).findings

@@ -1,5 +1,8 @@
 """The search for modes. When the pilots split into groups, each takes its turn, and is tuned by itself."""
 
+import collections
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +15,13 @@ from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
 from tfp_nested_rhat._sampling.chains import State, Stats
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
+from tfp_nested_rhat._sampling.initialize import homing
 from tfp_nested_rhat._sampling.initialize.placing import copied, placed
 from tfp_nested_rhat._sampling.kernels.modes import Modes, Parameters, log_masses
 from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.kernels.rays import Ray, Tails
 from tfp_nested_rhat._sampling.kernels.tails import AlongTails
+from tfp_nested_rhat._sampling.mechanisms import Mechanisms
 from tfp_nested_rhat._sampling.robust import median
 
 # A pilot is in no mode while it waits for its turn, or if it has jumped out of a place that has no mass.
@@ -25,6 +30,8 @@ WAITING, RESCUED = -1, -2
 _RESCUE_INDEX = 8
 # The share of the copies of a pilot that may leave a place by luck. Most of those that are home pass for that.
 _LUCKY = 0.25
+# A later turn climbs with a multiple of so many chains, since most end at a mode that is known.
+_CLIMBERS = 32
 
 
 class FoundMode(NamedTuple):
@@ -35,6 +42,13 @@ class FoundMode(NamedTuple):
     """Whether it has had its profiles learned and its scouts sent."""
     profiles: tuple[Profile, ...] = ()
     """Also those that its kernel does not need. They lead out of arms that have no mass."""
+    num_steps: int = 0
+    """That its pilots took to settle."""
+
+    def ways_in(self) -> tuple[Profile, ...]:
+        """Beyond a valley, a profile that has mass there would empty another mode."""
+        centre = self.tuning.mode.centre
+        return tuple(x if learning.is_served(x) else x.basin(centre[x.coordinate]) for x in self.profiles)
 
     def holds(self, others: State) -> np.ndarray:
         """Which chains could pass for this mode's own, or are in one of its arms."""
@@ -100,6 +114,7 @@ class ModeSearch(NamedTuple):
 
     def taken_up(self, ensemble: Ensemble) -> Ensemble:
         """With each chain where its pilot was left."""
+        ensemble = copied(ensemble, np.arange(len(self.copy_of)) % ensemble.state.num_chains)
         stats = ensemble.stats._replace(idle_steps=self.idle_steps[self.copy_of])
         return placed(ensemble, self.pilots.take(self.copy_of))._replace(stats=stats)
 
@@ -110,19 +125,20 @@ class ModeSearch(NamedTuple):
         return self.leave(ensemble).together().taken_up(ensemble)
 
     def together(self) -> "ModeSearch":
-        return self._replace(copy_of=np.arange(len(self.copy_of)))
+        return self._replace(copy_of=np.arange(len(self.mode_of)))
 
-    def set_aside(self, ensemble: Ensemble, aside: np.ndarray) -> tuple["ModeSearch", Ensemble]:
-        """Copies of the other chains fill their places."""
-        index = np.arange(len(aside))
-        index[aside] = np.resize(np.flatnonzero(~aside), aside.sum())
+    def set_aside(self, ensemble: Ensemble, aside: np.ndarray, count: int) -> tuple["ModeSearch", Ensemble]:
+        """Copies of the other chains fill their places, and any more that it takes to make up the `count`."""
+        index, is_empty = np.arange(count), np.r_[aside, np.ones(count, bool)][:count]
+        index[is_empty] = np.resize(np.flatnonzero(~aside), is_empty.sum())
         return self.leave(ensemble, aside)._replace(copy_of=self.copy_of[index]), copied(ensemble, index)
 
-    def add(self, ensemble: Ensemble) -> "ModeSearch":
+    def add(self, ensemble: Ensemble, num_steps: int) -> "ModeSearch":
         """Its one mode, made ready for labels and jumps."""
         (tuning,), state = ensemble.tuning, ensemble.state
-        tuning = tuning.setting(metric=tuning.mode.metric.aligned())
-        found = FoundMode(state, tuning.setting(log_density=log_density_at_centre(tuning.mode, state)))
+        tuning = tuning._replace(mode=tuning.mode._replace(metric=tuning.mode.metric.aligned()))
+        tuning = tuning.setting(log_density=log_density_at_centre(tuning.mode, state))
+        found = FoundMode(state, tuning, num_steps=num_steps)
         return self.leave(ensemble, mode=len(self.found))._replace(found=(*self.found, found))
 
     def come_home(self, ensemble: Ensemble) -> "ModeSearch":
@@ -131,6 +147,23 @@ class ModeSearch(NamedTuple):
         for index, found in enumerate(self.found):
             search = search.leave(ensemble, self._not_by_luck(found.holds(ensemble.state)), index)
         return search
+
+    def call_home(self, random: np.random.Generator, density: Density, mechanisms: Mechanisms) -> "ModeSearch":
+        """The pilots that wait run with the kernel of the latest mode, for as long as its own took to settle.
+
+        Those that reach it by then were only slow. The others stay where they were.
+        """
+        index, found = np.flatnonzero(self.mode_of == WAITING), self.found[-1]
+        waiting = self.pilots.take(index)
+        mode, ways = found.tuning.mode, found.ways_in()
+        steps = homing.steps(random, mode, waiting, ways, lambda x: ~found.holds(x), density, mechanisms)
+        if not (taken := collections.deque(itertools.islice(steps, found.num_steps), 1)):
+            return self
+        state, is_home, mode_of = taken[0].state, ~taken[0].is_out, self.mode_of.copy()
+        mode_of[index[is_home]], idle_steps = len(self.found) - 1, self.idle_steps.copy()
+        idle_steps[index[is_home]] = 0
+        pilots = self.pilots.put(index[is_home], state.take(is_home))
+        return self._replace(pilots=pilots, mode_of=mode_of, idle_steps=idle_steps)
 
     def rescue(
         self, random: np.random.Generator, ensemble: Ensemble, stalled: np.ndarray, density: Density
@@ -143,9 +176,7 @@ class ModeSearch(NamedTuple):
         state, found = ensemble.state, self.found[log_masses(self.modes).argmax()]
         goal, size = found.tuning.mode, state.position.shape[1]
         line = Tails(goal.metric, goal.centre, (Ray.around(None, size, _RESCUE_INDEX),))
-        # Beyond a valley, a profile that has mass there would empty another mode.
-        profiles = (x if learning.is_served(x) else x.basin(goal.centre[x.coordinate]) for x in found.profiles)
-        goal = goal._replace(tails=line, profiles=tuple(profiles))
+        goal = goal._replace(tails=line, profiles=found.ways_in())
         moved = AlongTails().step(random, state, Parameters((goal,), 0), density)[0]
         # A profile move may also lead to another place as low.
         gap = np.nanmin(found.state.log_density) - state.log_density
@@ -169,7 +200,8 @@ class ModeSearch(NamedTuple):
     def next_turn(self) -> "ModeSearch | None":
         """Copies of the pilots that are still waiting run next, if there are any."""
         waiting = np.flatnonzero(self.mode_of == WAITING)
-        return self._replace(copy_of=np.resize(waiting, len(self.mode_of)), has_turns=True) if waiting.size else None
+        count = min(_CLIMBERS * math.ceil(len(waiting) / _CLIMBERS), len(self.mode_of))
+        return self._replace(copy_of=np.resize(waiting, count), has_turns=True) if count else None
 
 
 def cut_off(first: np.ndarray, last: np.ndarray, fewest: int) -> np.ndarray:

@@ -4,6 +4,7 @@ Chains go where the mass is. In the wide skirt of a mode that is outward, so the
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -21,8 +22,13 @@ _FACTORS = 2.0 ** np.array([-6, -4, -2, -1, 0, 1, 2, 4])
 _MAX_STEPS, _LEAST_RISE = 24, 0.01
 
 
-def send_pilots(density: Density, search: ModeSearch, starts: np.ndarray, is_brief: bool) -> ModeSearch:
-    """Half of a start's pilots go to its peak, if none is there. A search that `is_brief` is for a core alone."""
+def send_pilots(
+    density: Density, search: ModeSearch, starts: np.ndarray, is_brief: bool, scales: Sequence[int]
+) -> ModeSearch:
+    """Half of a start's pilots go to its peak, if none is there. A search that `is_brief` is for a core alone.
+
+    It leaves the `scales` as they are, since the density of a funnel rises along those with no mass to show for it.
+    """
     metric, (count, size), num_pilots = heaviest(search.modes).metric, starts.shape, search.pilots.num_chains
     seen, search = (
         np.concatenate([x.state.log_density for x in search.found]),
@@ -34,9 +40,11 @@ def send_pilots(density: Density, search: ModeSearch, starts: np.ndarray, is_bri
         is_low, pilots = tops.log_density < np.nanmin(seen), search.pilots.take(slice(0, None, num_pilots // count))
         tops = tops.put(is_low, pilots.take(is_low))
         length = np.fmin(np.linalg.norm(metric.whiten_gradient(tops.gradient), axis=1), usual)
-    peaks = _ascend(density, metric, tops, length)
+    # Pilots go no higher than shows a core, so that they are soon back if it has no mass.
+    ceiling = np.nanmax(seen) + size / 2 + usual
+    peaks = _ascend(density, metric, tops, length, ceiling, ~np.isin(np.arange(size), scales if is_brief else ()))
     # A peak that is lower than all the chains holds little, or is so wide that they would have met it.
-    is_high = peaks.log_density > (np.nanmax(seen) + size / 2 + usual if is_brief else np.nanmin(seen))
+    is_high = peaks.log_density > (ceiling if is_brief else np.nanmin(seen))
     is_high[is_high] = ~noise.is_at(density, peaks.take(is_high), metric.widths(), np.nanmax(seen))
     if not is_high.any():
         return search
@@ -63,15 +71,17 @@ def peak_of(density: Density, modes: Modes) -> np.ndarray:
     return csgraph.connected_components(joined, directed=False)[1]
 
 
-def _ascend(density: Density, metric: Metric, tops: State, length: np.ndarray) -> State:
+def _ascend(
+    density: Density, metric: Metric, tops: State, length: np.ndarray, ceiling: float, is_free: np.ndarray
+) -> State:
     for _ in range(_MAX_STEPS):
-        gradient = metric.whiten_gradient(tops.gradient.astype(float))
-        way = np.nan_to_num(metric.unwhiten(gradient / np.linalg.norm(gradient, axis=1, keepdims=True)))
+        gradient = metric.whiten_gradient(tops.gradient.astype(float) * is_free)
+        way = np.nan_to_num(metric.unwhiten(gradient / np.linalg.norm(gradient, axis=1, keepdims=True))) * is_free
         lengths = length[:, None] * _FACTORS
         tried = density.at(np.vstack(tops.position[:, None] + lengths[..., None] * way[:, None]))
         # It stops at the first fall, so as not to leap a valley.
         on_the_way = np.column_stack([tops.log_density, tried.log_density.reshape(lengths.shape)])
-        count = np.cumprod(np.diff(on_the_way, axis=1) > 0, axis=1).sum(axis=1)
+        count = np.cumprod((np.diff(on_the_way, axis=1) > 0) & (on_the_way[:, :-1] <= ceiling), axis=1).sum(axis=1)
         risen, length = np.flatnonzero(count), lengths[range(len(count)), np.maximum(count - 1, 0)]
         tops = tops.put(risen, tried.take(risen * len(_FACTORS) + count[risen] - 1))
         if not np.any((tops.log_density - on_the_way[:, 0] > _LEAST_RISE) | (count == len(_FACTORS))):

@@ -1,64 +1,59 @@
-"""Scouts: chains that come in from well outside the bulk along every coordinate, whatever the user's starts were.
+"""Scouts: chains that come in from well outside the bulk along every coordinate, if the ground there is flat.
 
-Superchains that agree prove nothing of a tail that none has seen. From a light tail the scouts are back in a few steps.
-Those that stay out join the chains as they branch, so that the tail is then too full, and its emptying can be watched.
+Superchains that agree prove nothing of a wide part that none has seen. From a light tail the scouts are back in a few
+steps. Those that stay out join the chains as they branch, so that it is then too full, and its emptying can be watched.
 """
+
+import itertools
 
 import numpy as np
 
 from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
 from tfp_nested_rhat._sampling.adaptation.per_chain import usual_change
-from tfp_nested_rhat._sampling.adaptation.step_size import Controller
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density import noise
 from tfp_nested_rhat._sampling.density.density import Density
-from tfp_nested_rhat._sampling.initialize.climb import greedy_step
-from tfp_nested_rhat._sampling.kernels.default import WithinModes
-from tfp_nested_rhat._sampling.kernels.hmc import MAX_LEAPFROG_STEPS
-from tfp_nested_rhat._sampling.kernels.modes import Mode, Parameters
+from tfp_nested_rhat._sampling.initialize import homing
+from tfp_nested_rhat._sampling.initialize.modes import FoundMode
+from tfp_nested_rhat._sampling.kernels.modes import Mode
 from tfp_nested_rhat._sampling.kernels.rays import FAR
-from tfp_nested_rhat._sampling.kernels.tails import AlongTails
 from tfp_nested_rhat._sampling.mechanisms import Mechanisms
 
 # A Gaussian has fallen by e^-18 at this many standard deviations, so any wider part that matters is on top there.
 _DISTANCE = 1.5 * FAR
-# The whole steps that a scout gets to come in, and the most in all, since those on steep ground take short ones.
-_PATIENCE, _MAX_STEPS = 6, 24
-# A step size that has collapsed would otherwise let them use up a quarter of a run's budget.
-_MAX_LEAPFROG_STEPS = 32
-# Scouts have too few steps for a gain that settles.
-_CONTROLLER = Controller(target=0.6, min_gain=1.8, max_gain=1.8)
-_WHOLE = WithinModes(first_leapfrog_steps=MAX_LEAPFROG_STEPS)
+# The whole steps that a scout gets to come in: from an exponential tail, fewer than one in a thousand need more.
+_PATIENCE = 12
+# Those on steep ground take short ones.
+_MAX_STEPS = 2 * _PATIENCE
+_NUM_TRIES = 6
+# A wider part pulls back with less than this share of a Gaussian's force, and on nearly all sides. A funnel pulls less
+# on one side and far more on the other, and scouts would take long to return from its places without mass.
+_FLAT, _NEARLY_ALL = 0.75, 0.9
 
 
-def send(random: np.random.Generator, mode: Mode, pilots: State, density: Density, mechanisms: Mechanisms) -> State:
-    """The scouts that stayed away from the `pilots` of this `mode`."""
-    metric, margin, scouts = mode.metric, usual_change(len(mode.centre)), _start(random, mode, pilots, density)
-    limit, (lowest, highest) = Misfit.of(pilots, mode).limit(), np.nanquantile(pilots.log_density, [0, 1])
-    # Their step sizes, as shares of what their gradients allow.
-    sizes, time = _CONTROLLER.init(np.ones(scouts.num_chains)), np.zeros(scouts.num_chains)
-    by_profiles = Parameters((mode._replace(tails=None),), 0)
-    for turn in range(_MAX_STEPS):
-        z, gradient = metric.whiten(scouts.position - mode.centre), metric.whiten_gradient(scouts.gradient)
-        distance = np.maximum(np.linalg.norm(z, axis=1), z.shape[1] ** 0.5)
-        share = sizes.value * np.fmin(np.sqrt(2 * distance / np.linalg.norm(gradient, axis=1)), 1)
-        whole = _WHOLE.trajectory(mode, turn)
-        count = min(whole.num_leapfrog_steps, _MAX_LEAPFROG_STEPS)
-        own = whole._replace(step_size=share * whole.step_size, num_leapfrog_steps=count)
-        scouts, info = greedy_step(random, scouts, own, density, mechanisms)
-        scouts = AlongTails().step(random, scouts, by_profiles, density)[0]
-        time += info.has_moved * share * count / whole.num_leapfrog_steps
-        sizes = _CONTROLLER.update(sizes, sizes.value, info.has_moved)
-        sizes = sizes._replace(value=np.minimum(sizes.value, 1))
-        far, above = Misfit.of(scouts, mode).is_far(limit), scouts.log_density > highest + margin
-        # Those that are above stay in any case, since a profile may span a core that it knows nothing of.
-        far &= ~mode.is_on_a_profile(scouts.position)
-        away, waiting = far | above | (scouts.log_density < lowest - margin), time < _PATIENCE
-        if np.mean(away & waiting) < 0.1 and not np.any(waiting & (above | far & (share > 0.5))):
+def send(random: np.random.Generator, found: FoundMode, density: Density, mechanisms: Mechanisms) -> State:
+    """The scouts that stayed away from a mode."""
+    mode, pilots = found.tuning.mode, found.state
+    scouts = _start(random, mode, pilots, density)
+    z, pull = mode.metric.whiten(scouts.position - mode.centre), mode.metric.whiten_gradient(scouts.gradient)
+    if not scouts.num_chains or np.mean(-np.sum(z * pull, axis=1) < _FLAT * np.sum(z**2, axis=1)) < _NEARLY_ALL:
+        return scouts.take(slice(0))
+    margin, limit = usual_change(len(mode.centre)), Misfit.of(pilots, mode).limit()
+    lowest, highest = np.nanquantile(pilots.log_density, [0, 1])
+
+    def places(state: State) -> np.ndarray:
+        """Whether each is far, above and below. One that is above may be in a core that a profile knows nothing of."""
+        far = Misfit.of(state, mode).is_far(limit) & ~mode.is_on_a_profile(state.position)
+        return np.array([far, state.log_density > highest + margin, state.log_density < lowest - margin])
+
+    steps = homing.steps(random, mode, scouts, found.profiles, lambda x: places(x).any(axis=0), density, mechanisms)
+    for latest in itertools.islice(steps, _MAX_STEPS):
+        (far, above, _), waiting = places(latest.state), latest.is_out & (latest.time < _PATIENCE)
+        if waiting.mean() < 0.1 and not np.any(waiting & (above | far & (latest.share > 0.5))):
             break
     # A scout that only short steps can move is in a narrow place, and not in a heavy tail.
-    scouts = scouts.take(above | (far & (share == 1)))
-    return scouts.take(~noise.is_at(density, scouts, metric.widths(), highest))
+    scouts = latest.state.take(above | (far & (latest.share == 1)))
+    return scouts.take(~noise.is_at(density, scouts, mode.metric.widths(), highest))
 
 
 def enlist(state: State, scouts: State, num_pilots: int) -> State:
@@ -73,17 +68,14 @@ def enlist(state: State, scouts: State, num_pilots: int) -> State:
 
 def _start(random: np.random.Generator, mode: Mode, pilots: State, density: Density) -> State:
     offset = mode.metric.unwhiten(_DISTANCE * random.choice([-1, 1], pilots.position.shape))
-    # In many dimensions the centre is outside the bulk too. Pilots in a wide part would never meet a narrow core.
-    offset[:: len(offset) // 8 + 1] = 0
     scouts = density.at(mode.centre + offset)
-    for _ in range(_PATIENCE):
+    for _ in range(_NUM_TRIES):
         if (inside := _is_finite(scouts)).mean() > 0.5:
             break
         # Outside the support, the coordinates at fault are unknown. The others should stay out.
         offset *= inside[:, None] | (random.random(offset.shape) < 0.5)
         scouts = density.at(mode.centre + offset)
-    inside = _is_finite(scouts)
-    return scouts.put(~inside, pilots.take(~inside))
+    return scouts.take(_is_finite(scouts))
 
 
 def _is_finite(state: State) -> np.ndarray:

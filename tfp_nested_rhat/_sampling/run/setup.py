@@ -65,7 +65,7 @@ class Setup:
 
     def present_draw(self, run: Run) -> Draw:
         """Where the chains are, as users see it."""
-        return self.observe(run.state, run.ensemble.stats, run.reparameterization)
+        return self.observe(run.state, run.all_chains.stats, run.reparameterization)
 
     def difference(self, layout: dict[str, str], fingerprint: Fingerprint, target: Target) -> str | None:
         """What shows that a run with this layout and fingerprint is not of the `target` or this kernel, if anything."""

@@ -40,7 +40,7 @@ class Findings(NamedTuple):
     no_jumps: bool = False
     """Whether it gave up because too few jumps between modes were accepted."""
     is_served: bool = False
-    """Whether the pilots' profiles had no mass beyond HMC, and the chains have not drifted since."""
+    """Whether the pilots' profiles had no mass beyond the kernel, and the chains have not drifted since."""
     endless: tuple[str, ...] = ()
     """The coordinates whose profiles have mass without end."""
     thin_tails: bool = False
@@ -72,6 +72,8 @@ class ScaleSearch(NamedTuple):
     """One more than `num_learned`, once that has been done since the pilots arrived in the latest coordinates."""
     num_learned: int = 0
     has_scales: bool = False
+    suspects: tuple[int, ...] = ()
+    """The coordinates that change the curvature along others, whether or not they have a layer."""
 
 
 class Draws(NamedTuple):

@@ -31,7 +31,7 @@ class BurnIn(StoppingRule):
     """Of the step size. One that falls by a greater factor shows that chains are still finding narrower places."""
     frozen_share: float = 0.5
     """Of the steps that forgetting took, where tuning rests on hundreds of chains alike. Moves along tails are fitted
-    to a few, and divergences show a place that few are in, so with those it is the whole time."""
+    to a few, so with those it is the whole time."""
 
     def must_give_up(self, setup: Setup, run: Run) -> bool:
         findings = run.findings
@@ -53,12 +53,10 @@ class BurnIn(StoppingRule):
         assert comparison
         ensemble, since = run.ensemble, run.progress.state
         run = checks.note_bad_gradient(setup, run, ensemble.state.gradient)
-        age, has_tails = (
-            ensemble.num_steps - comparison.reference.num_steps,
-            any(x.tails or x.profiles for x in ensemble.modes),
-        )
+        age, has_tails = ensemble.num_steps - comparison.reference.num_steps, any(x.tails for x in ensemble.modes)
 
-        checks_stayers = comparison.forgotten and has_tails and setup.uses(Mechanism.STAYERS)
+        has_moves = any(x.tails or x.profiles for x in ensemble.modes)
+        checks_stayers = comparison.forgotten and has_moves and setup.uses(Mechanism.STAYERS)
         if not comparison.forgotten or ensemble.num_stuck() or (checks_stayers and comparison.has_stayers()):
             return run.noting(no_jumps=self._jumps_are_hopeless(setup, run, comparison, age)), False
         has_fallen = setup.uses(Mechanism.FALLING_STEP_SIZE) and _step_size(run) < since.step_size / self.max_fall
@@ -67,7 +65,7 @@ class BurnIn(StoppingRule):
             return restarted(setup, run, knows_tails=has_tails), False
 
         # The draw is one of them. Each failure doubles the time.
-        is_plain = ensemble.modes and not (has_tails or run.num_failed_attempts or ensemble.num_divergences)
+        is_plain = ensemble.modes and not (has_tails or run.num_failed_attempts)
         share = self.frozen_share if is_plain else 2 ** min(run.num_failed_attempts, budget.MAX_ATTEMPTS - 1)
         num_frozen = max(math.ceil(share * age) - 1, 1)
         num_frozen = min(num_frozen, budget.steps_left(run)) * setup.uses(Mechanism.FROZEN_BURN_IN)
@@ -85,12 +83,6 @@ def restarted(setup: Setup, run: Run, num_distinct: int | None = None, knows_tai
     """With the present positions for its reference."""
     progress = run.progress._replace(state=SinceReference(_step_size(run), knows_tails))
     return with_reference(setup, run, num_distinct)._replace(progress=progress)
-
-
-def with_new_tails(run: Run) -> Run:
-    """Another reference will follow the present one."""
-    since = run.progress.state
-    return run._replace(progress=run.progress._replace(state=since._replace(knows_tails=False))) if since else run
 
 
 def _step_size(run: Run) -> float:

@@ -10,6 +10,7 @@ from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.drivers.default import adapted_to_all_chains
 from tfp_nested_rhat._sampling.initialize import peaks, placing, scouts
 from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
+from tfp_nested_rhat._sampling.kernels.modes import log_masses
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.setup import Setup
@@ -21,6 +22,9 @@ from tfp_nested_rhat._sampling.warmup.pilots import CLIMB_WINDOW, next_turn
 from tfp_nested_rhat._sampling.warmup.stage import Outcome
 from tfp_nested_rhat._sampling.warmup.stopping import FixedLength, Steps, StoppingRule
 
+# Profile moves fill an arm in about so many steps.
+_STEPS_TO_FILL = 8
+
 
 def explore(setup: Setup, outcome: Outcome) -> Outcome:
     """Scouts look for heavy tails. Pilots that are sent to a new peak take their turn from the first stage."""
@@ -29,15 +33,22 @@ def explore(setup: Setup, outcome: Outcome) -> Outcome:
     for i, found in enumerate(search.found):
         if not found.is_explored:
             run, search = _explored(setup, run, search, i)
-    run = next_turn(run, search)
+    run = next_turn(run, search := _called_home(setup, run, search, 0))
     if search.next_turn():
         return Outcome(run, False)
     if setup.uses(Mechanism.PEAKS) and not (search.has_climbed_to_peaks or run.findings.unsettled):
         starts = inverse(run.reparameterization, run.fingerprint.points)
-        search = peaks.send_pilots(density, search, starts, search.is_plain or bool(run.reparameterization))
+        is_brief = bool(run.reparameterization) or (len(search.found) == 1 and search.scouts is None)
+        search = peaks.send_pilots(density, search, starts, is_brief, run.scale_search.suspects)
         if search.next_turn():
-            return Outcome(next_turn(run, search), False)
+            return Outcome(next_turn(run, _called_home(setup, run, search, 1)), False)
     return Outcome(run._replace(mode_search=search), True)
+
+
+def _called_home(setup: Setup, run: Run, search: ModeSearch, index: int) -> ModeSearch:
+    if not setup.uses(Mechanism.CALLING_HOME):
+        return search
+    return search.call_home(run.random(Stream.HOMING, index), setup.density, setup.mechanisms)
 
 
 def _explored(setup: Setup, run: Run, search: ModeSearch, index: int) -> tuple[Run, ModeSearch]:
@@ -49,7 +60,7 @@ def _explored(setup: Setup, run: Run, search: ModeSearch, index: int) -> tuple[R
     search = search._replace(found=(*search.found[:index], found, *search.found[index + 1 :]))
     if setup.uses(Mechanism.SCOUTS):
         random = run.random(Stream.SCOUTS, index)
-        outside = scouts.send(random, found.tuning.mode, found.state, setup.density, setup.mechanisms)
+        outside = scouts.send(random, found, setup.density, setup.mechanisms)
         outside = State(*map(np.concatenate, zip(search.scouts, outside, strict=True))) if search.scouts else outside
         search = search._replace(scouts=outside if outside.num_chains else None)
     return run, profiling.send_pilots(setup, search, index) if setup.uses(Mechanism.PROFILE_PEAKS) else search
@@ -60,8 +71,15 @@ def until_branching(run: Run) -> StoppingRule:
     if run.settings.num_warmup_steps and search and search.is_plain:
         # Nothing calls for all the chains until shortly before the half that is judged.
         return FixedLength(tenths=4)
-    # Pilots that came home or were rescued have only just arrived.
-    return Steps(min(CLIMB_WINDOW, budget.for_pilots(run)) if search and search.has_turns else 0)
+    if not (search and search.found):
+        return Steps(0)
+    heaviest = search.found[log_masses(search.modes).argmax()]
+    # Steps cost the pilots far less than all the chains, which must start again if they drift.
+    count = heaviest.num_steps // 2
+    count = count if count > CLIMB_WINDOW else CLIMB_WINDOW * search.has_turns
+    if any(mode.profiles for mode in run.ensemble.modes):
+        count = max(count, _STEPS_TO_FILL)
+    return Steps(min(count, budget.for_pilots(run) + run.ensemble.num_steps - run.progress.began_at))
 
 
 def branch_when_over(setup: Setup, outcome: Outcome) -> Outcome:

@@ -37,18 +37,17 @@ def whole_kernel(setup: Setup) -> Driver:
 
 
 def per_chain_adaptation(setup: Setup) -> PerChainAdaptation:
-    adaptation = _optional(setup, Mechanism.METRIC, PerChainAdaptation(), metric=None)
+    adaptation = _optional(setup, Mechanism.METRIC, PerChainAdaptation(), fits_metric=False)
     adaptation = _optional(setup, Mechanism.LENGTHS_BY_CURVATURE, adaptation, follows_curvature=False)
     adaptation = _optional(setup, Mechanism.STRETCHED_TRAJECTORIES, adaptation, max_stretch=1)
     return _optional(setup, Mechanism.STEP_SIZE_RELIEF, adaptation, relief=math.inf)
 
 
-def shared_adaptations(setup: Setup, limits_rejections: bool = False) -> list[Adaptation]:
+def shared_adaptations(setup: Setup) -> list[Adaptation]:
     """Each is measured in the metric, which therefore comes early."""
-    limits_rejections &= setup.uses(Mechanism.REJECTION_LIMIT)
     length = _optional(setup, Mechanism.BOUNDARIES, TrajectoryLengthAdaptation(), max_boundary_share=1)
     adaptations: dict[Mechanism, Adaptation] = {
-        Mechanism.STEP_SIZE: StepSizeAdaptation(limits_rejections=limits_rejections),
+        Mechanism.STEP_SIZE: StepSizeAdaptation(),
         Mechanism.METRIC: _optional(setup, Mechanism.BOUNDARIES, MetricAdaptation(), boundary_share=math.inf),
         Mechanism.CENTRE: CentreAdaptation(),
         Mechanism.TRAJECTORY_LENGTH: length,

@@ -5,9 +5,11 @@ Pilots that fall behind or stay apart are set aside, and go through both stages 
 
 import numpy as np
 
+from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
 from tfp_nested_rhat._sampling.autocorrelation import Comparison
 from tfp_nested_rhat._sampling.diagnostics import checks
 from tfp_nested_rhat._sampling.drivers.default import adapted_to_all_chains
+from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
 from tfp_nested_rhat._sampling.initialize import climb, placing
 from tfp_nested_rhat._sampling.initialize.modes import RESCUED, FoundMode, ModeSearch, cut_off
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
@@ -64,7 +66,8 @@ class Forgetting(_OfPilots):
 
 def climbing(setup: Setup, run: Run) -> climb.Climb:
     pilot = run.mode_search.copy_of if run.mode_search else np.arange(run.ensemble.state.num_chains)
-    return climb.Climb(pilot * run.settings.num_superchains // len(pilot), setup.mechanisms)
+    count = len(run.mode_search.mode_of if run.mode_search else pilot)
+    return climb.Climb(pilot * run.settings.num_superchains // count, setup.mechanisms)
 
 
 def regroup_climbers(setup: Setup, outcome: Outcome) -> Outcome:
@@ -77,7 +80,7 @@ def regroup_climbers(setup: Setup, outcome: Outcome) -> Outcome:
     if run.arrivals is None:
         run = run._replace(arrivals=to_model(run.reparameterization, run.ensemble.state.position))
     behind = climb.strays(run.ensemble.state, own) & setup.uses(Mechanism.SETTING_STRAYS_ASIDE)
-    run = _set_aside(run, behind)
+    run = _set_aside(run, behind, run.state.num_chains)
     return Outcome(run._replace(ensemble=climb.with_shared_tuning(run.ensemble, own.step_size[~behind])), True)
 
 
@@ -90,7 +93,8 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     if home.is_done().mean() > 0.5:
         return Outcome(next_turn(run, home.leave(ensemble)), False)
     if is_over:
-        return Outcome(_together(run, search.add(ensemble)), False)
+        ensemble = _without_light_tails(ensemble)
+        return Outcome(_together(run, search.add(ensemble, ensemble.num_steps - run.progress.began_at)), False)
     if comparison.forgotten or (age := ensemble.num_steps - comparison.reference.num_steps) < _STEPS_APART:
         return outcome
     if not search.found and (run := checks.note_bad_gradient(setup, run, state.gradient)).findings.bad_gradient:
@@ -105,6 +109,14 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
         return Outcome(_set_aside(run, apart)._replace(reference=None), False)
     # Any sooner, a move along a tail could carry off the pilots of a mode before it was known.
     return Outcome(run._replace(ensemble=adapted_to_all_chains(ensemble, parts.tail_adaptations(setup))), False)
+
+
+def _without_light_tails(ensemble: Ensemble) -> Ensemble:
+    """Pilots that are still on their way can seem to be in a heavy one."""
+    (tuning,) = ensemble.tuning
+    if tuning.mode.tails and not Misfit.of(ensemble.state, tuning.mode).is_heavy():
+        return ensemble._replace(tuning=(tuning.setting(tails=None),))
+    return ensemble
 
 
 def next_turn(run: Run, search: ModeSearch) -> Run:
@@ -152,8 +164,8 @@ def _catch_up(setup: Setup, outcome: Outcome, search: ModeSearch) -> Outcome:
     return Outcome(_set_aside(run._replace(mode_search=search), done), is_over)
 
 
-def _set_aside(run: Run, aside: np.ndarray) -> Run:
-    if not aside.any():
+def _set_aside(run: Run, aside: np.ndarray, count: int = 0) -> Run:
+    if (count := count or len(aside)) == len(aside) and not aside.any():
         return run
-    search, ensemble = (run.mode_search or ModeSearch.begin(run.ensemble)).set_aside(run.ensemble, aside)
+    search, ensemble = (run.mode_search or ModeSearch.begin(run.ensemble)).set_aside(run.ensemble, aside, count)
     return run._replace(ensemble=ensemble, mode_search=search)

@@ -12,16 +12,16 @@ from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import ADAPTATION, BURN_IN, Run
 from tfp_nested_rhat._sampling.streams import Stream
-from tfp_nested_rhat._sampling.warmup.burn_in import with_new_tails
 
 # Any sooner, a move could carry off the pilots of a mode before it was known.
 _PATIENCE = 24
 
 
 def if_held_up(setup: Setup, run: Run) -> Run:
-    """The waits grow with the run, so that they cost little."""
-    ensemble, since = run.ensemble, max(run.progress.began_at, run.followed_at)
-    is_due = ensemble.num_steps - since >= max(_PATIENCE, 2 * (since - run.progress.began_at))
+    """Chains are so if they are slow to forget. The waits grow with the run, so that they cost little."""
+    ensemble = run.ensemble
+    since = max(run.reference.num_steps if run.reference else ensemble.num_steps, run.progress.began_at)
+    is_due = ensemble.num_steps >= max(since + _PATIENCE, 2 * run.followed_at)
     if not is_due or not setup.uses(Mechanism.PROFILE_MOVES) or run.findings.unsettled:
         return run
     tuning = list(ensemble.tuning)
@@ -29,7 +29,9 @@ def if_held_up(setup: Setup, run: Run) -> Run:
         if len(own) >= MIN_CHAINS:
             run, tuning[i], _ = followed(setup, run, tuning[i], ensemble.state.take(own), i)
     run = run._replace(ensemble=ensemble._replace(tuning=tuple(tuning)))
-    return with_new_tails(run) if run.stage == BURN_IN and _moved(run.ensemble.modes) - _moved(ensemble.modes) else run
+    # Positions that are forgotten say nothing of how slowly a new move fills its arm.
+    is_new = run.stage == BURN_IN and _moved(run.ensemble.modes) - _moved(ensemble.modes)
+    return run._replace(reference=None) if is_new and not run.settings.num_warmup_steps else run
 
 
 def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) -> tuple[Run, Tuning, list[Profile]]:
@@ -37,14 +39,13 @@ def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) 
     random = run.random(Stream.PROFILES, index)
     profiles = learning.learn(random, setup.density.in_float64, chains, tuning.mode, setup.visited(run))
     endless = (setup.target.names[x.coordinate] for x in profiles if x.is_endless)
-    run = run._replace(followed_at=run.ensemble.num_steps).noting(
-        is_served=run.findings.is_served and all(map(learning.is_served, profiles)),
-        endless=tuple(dict.fromkeys([*run.findings.endless, *endless])),
-    )
+    run = run.noting(endless=tuple(dict.fromkeys([*run.findings.endless, *endless])))
+    run, lacking = run._replace(followed_at=run.ensemble.num_steps), sum(not learning.is_served(x) for x in profiles)
     if run.stage == ADAPTATION:
         # Pilots that were carried to another peak would make one mode of the two.
         profiles = [x.basin(np.median(chains.position[:, x.coordinate])) for x in profiles]
     needed = learning.needed(random, setup.density, chains, profiles)
+    run = run.noting(is_served=run.findings.is_served and len(needed) == lacking)
     needed += learning.needed(random, setup.density, chains, learning.worth_keeping(tuning.mode.profiles, needed))
     # The first profiles may cover the tails that were found. Any others are soon found again.
     tails = None if needed and not tuning.mode.profiles else tuning.mode.tails

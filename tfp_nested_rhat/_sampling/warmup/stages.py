@@ -17,7 +17,6 @@ def stages(setup: Setup, run: Run) -> list[Stage]:
     per_chain, shared = [parts.per_chain_adaptation(setup)], parts.shared_adaptations(setup)
     # A move along a tail could carry off the chains of a mode that the pilots had no time to find.
     tails = [] if run.findings.unsettled else parts.tail_adaptations(setup)
-    stricter = [*parts.shared_adaptations(setup, limits_rejections=True), *tails]
     # The checks of a fixed length decide nothing, so they are fewer. A user's kernel also learns at each.
     fixed, share = run.settings.num_warmup_steps, WINDOW_SHARE if setup.user_kernel else 1 / 2
 
@@ -29,7 +28,7 @@ def stages(setup: Setup, run: Run) -> list[Stage]:
     ]
     burn_in, frozen = (FixedLength(9, share), FixedLength(10)) if fixed else (BurnIn(), Frozen(run.num_frozen_steps))
     of_all_chains = [
-        Stage(BURN_IN, whole, stricter, burn_in, before=profiling.if_held_up, after=None if fixed else freeze),
+        Stage(BURN_IN, whole, [*shared, *tails], burn_in, before=profiling.if_held_up, after=None if fixed else freeze),
         Stage(FROZEN, whole, [], frozen, after=None if fixed else note_positions),
     ]
     # A user's kernel keeps a state that cannot be copied from chain to chain.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tfp_nested_rhat._sampling.adaptation.profile.screening import MAX_PARTNERS
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density import noise
 from tfp_nested_rhat._sampling.density.batches import Search
@@ -64,6 +65,7 @@ class Conditional:
         design = np.linalg.qr(random.standard_normal((count, count)))[0] * count**0.5
         signs = design[:, r:] @ random.choice([-1.0, 1.0], (count - r, size)) / max(count - r, 1) ** 0.5
         self._design, self._residuals = design[:, :r], np.hstack([design[:, :r], _REST_SPREAD * self._of_rest(signs)])
+        self.is_crowded = r == MAX_PARTNERS and len(self._rest) > 0
         self._reference: list[np.ndarray] = []
 
     @property

@@ -16,6 +16,7 @@ _DEPTH = 32.0
 _LADDER = np.array([0, -2.25, 2.25, -4.5, 4.5, -9, 9])
 # As many of those from the start, a float32 has long since lost the posterior's core.
 _REACH = 1e12
+_STEPS_TO_SETTLE, _MAX_IF_COARSE = 4, 24
 _MAX_KNOTS, _MAX_IN_SEQUENCE, _MAX_FAILURES = 128, 160, 7
 # The errors that interpolation may have where the mass is: in the log density, and in standard deviations.
 _DENSITY_ERROR, _TABLE_ERROR = 0.15, 0.3
@@ -41,14 +42,15 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
     """
     values = conditional.start + conditional.width * _LADDER
     tried = yield from conditional.fit(values, conditional.first_guess(values), -np.inf)
-    num_gradients = 0
-    while num_gradients < _MAX_IN_SEQUENCE:
+    # Where many coordinates are coupled, fits may not settle even among the chains. More knots would only be noise.
+    num_gradients, is_coarse = 0, conditional.is_crowded and tried.num_steps[:3].max() > _STEPS_TO_SETTLE
+    while num_gradients < (_MAX_IF_COARSE if is_coarse else _MAX_IN_SEQUENCE):
         if not len((knots := _usable(tried, conditional.start)).values):
             return None
-        wanted = [*_between(tried, knots, conditional)][: max(_MAX_KNOTS - len(tried.values), 0)]
+        wanted = [] if is_coarse else [*_between(tried, knots, conditional)][: max(_MAX_KNOTS - len(tried.values), 0)]
         known = tried.values[~np.isneginf(tried.log_densities)]
         wanted = [x for x in [*wanted, *_outward(tried, knots, conditional)] if x[0] not in known]
-        if not (wanted := [*wanted, *_doubted(tried, knots)]):
+        if not (wanted := wanted if is_coarse else [*wanted, *_doubted(tried, knots)]):
             break
         values, guess = map(np.array, zip(*wanted, strict=True))
         new = yield from conditional.fit(values, guess, knots.log_densities.max())
@@ -62,6 +64,8 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
     options = [_misfits(knots, conditional.residuals, home, width) for home in np.quantile(seen, [0.5, 0.3, 0.7])]
     unserved = [np.mean(np.interp(seen, knots.values, misfits) > 1) for misfits in options]
     misfits = options[np.argmin(np.floor(4 * np.array(unserved)))]
+    if is_coarse:
+        misfits = _beyond(np.abs(knots.values - np.median(seen)) / width / _FAR)
     low = yield from _is_endless(tried, knots, conditional, -1)
     high = yield from _is_endless(tried, knots, conditional, 1)
     return Profile(conditional.order, *knots[:3], misfits, low or high)
@@ -254,4 +258,8 @@ def _misfits(knots: Knots, residuals: np.ndarray, centre: float, width: float) -
     steepness = np.maximum(np.abs(np.diff(log_densities)) - 1, 0) / np.diff(values) * width / _STEEP
     steepness = np.pad(steepness, 1, mode="edge")
     beyond = np.max([np.abs(values - centre) / width / _FAR, np.minimum(steepness[:-1], steepness[1:])], axis=0)
-    return np.maximum(worst, np.minimum(beyond, 1 + np.log2(np.maximum(beyond, 1)))).clip(max=100)
+    return np.maximum(worst, _beyond(beyond)).clip(max=100)
+
+
+def _beyond(ratio: np.ndarray) -> np.ndarray:
+    return np.minimum(ratio, 1 + np.log2(np.maximum(ratio, 1)))

@@ -23,6 +23,9 @@ _NOTICEABLE = 1e-3
 _LEAST_SERVED = 0.05
 # A move that is accepted less often does not bring chains back from where HMC cannot.
 _MIN_ACCEPTANCE = 0.15
+# The change in a log width that shows a coordinate to be no bystander.
+_COUPLED = 0.5
+_NUM_CARRIED, _SLACK = 12, 1.0
 
 
 def learn(
@@ -110,5 +113,22 @@ def _follow(
     order = np.r_[coordinate, partners, np.setdiff1d(np.arange(len(mode.centre)), [coordinate, *partners])]
     for carried, count in (order, len(partners)), (order[:1], 0):
         if profile := (yield from following.follow(Conditional(carried, count, anchor, metric, random), seen, width)):
-            return profile
+            return (yield from _verified(profile, chains))
     return None
+
+
+def _verified(profile: Profile, chains: State) -> Search:
+    """A fit bounds the mass only if it has all the coordinates that change for its partners. Otherwise it may claim
+    mass that is not there, so its claims are cut to what chains find when they are carried to each knot."""
+    log_widths = profile.table[:, 1, profile.table.shape[1] - 2 :]
+    if is_served(profile) or np.ptp(log_widths, axis=0).max(initial=0) < _COUPLED:
+        return profile
+    values = chains.position[:, profile.coordinate]
+    some = chains.take(np.argsort(np.abs(values - median(values)))[:_NUM_CARRIED])
+    count = len(profile.knots)
+    points, log_jacobian = profile.carry(np.tile(some.position, [count, 1]), np.repeat(profile.knots, some.num_chains))
+    log_density, _ = yield points
+    found = np.nan_to_num(log_density + log_jacobian, nan=-np.inf).reshape(count, -1) - some.log_density
+    claimed = profile.log_densities - np.interp(median(values), profile.knots, profile.log_densities)
+    most = np.quantile(np.maximum(found, claimed.min() - 1e3), 0.75, axis=1) + _SLACK
+    return profile._replace(log_densities=profile.log_densities + np.minimum(most - claimed, 0))

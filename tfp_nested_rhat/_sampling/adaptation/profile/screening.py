@@ -23,7 +23,7 @@ _MAX_PUSHES = 340
 # Fewer pushes than these are made from several chains, since one may hide a change of width by lying on the ridge.
 _MIN_PUSHES = 40
 # The change in a coordinate's gradient, in its own units, that makes it a partner. The others are only rescaled.
-_FELT, _MAX_PARTNERS = 0.2, 8
+_FELT, MAX_PARTNERS = 0.2, 8
 # A gradient this many times the usual one is not from the same Gaussian, nor from a cliff that is as high.
 _CREVICE = 16.0
 
@@ -49,7 +49,7 @@ class _Response(NamedTuple):
         return ranked[np.maximum(self.along, self.across)[ranked] >= _EVIDENCE]
 
     def partners(self, group: int) -> np.ndarray:
-        ranked = np.argsort(-self.felt[group], kind="stable")[:_MAX_PARTNERS]
+        ranked = np.argsort(-self.felt[group], kind="stable")[:MAX_PARTNERS]
         return ranked[self.felt[group, ranked] > _FELT]
 
 

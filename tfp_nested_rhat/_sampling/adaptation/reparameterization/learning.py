@@ -32,11 +32,13 @@ def layers(
     old: Reparameterization = (),
     doubt: float = 1,
     mechanisms: Mechanisms = ALL,
+    suspects: list[int] | None = None,
 ) -> Iterator[tuple[Shared | Local, Survey | None]]:
     """The first gives the coordinates of the `density`. It is probed around the chains that are `ahead`, and must
     serve all those at `position`.
 
-    The scales of an `old` one are kept, since the chains that needed them may no longer be among those.
+    The scales of an `old` one are kept, since the chains that needed them may no longer be among those. All that
+    may be scales, with a layer or without, are added to the `suspects`.
     """
     kept = {int(layer.scales[0]): layer.knots[[1, -2]] for layer in old if isinstance(layer, Shared)}
     kind, tried, position = np.finfo(position.dtype), list[int](), position.astype(float)
@@ -44,6 +46,8 @@ def layers(
         if len((cloud := Cloud.of(density, ahead.astype(float))).position) < _MIN_CHAINS:
             return
         influence = scales.measure(density, cloud, doubt, random)
+        if suspects is not None and not count:
+            suspects += influence.scales().tolist()
         found: tuple[Shared | Local, Survey | None] | None = None
         if not count and Mechanism.LOCAL_SCALES in mechanisms and (layer := local.learn(density, cloud, influence)):
             found, tried = (layer, None), layer.scales[: len(layer.pace)].tolist()
@@ -93,10 +97,13 @@ def learn(
     old: Reparameterization,
     doubt: float,
     mechanisms: Mechanisms,
-) -> tuple[Reparameterization, bool]:
-    """The `layers` up to the first that would not serve, and one for the scales. Also whether there were any at all."""
-    found, has_any = list[tuple[Shared | Local, Survey | None]](), False
-    for layer, survey in layers(density, position, ahead, random, old, doubt, mechanisms):
+) -> tuple[Reparameterization, bool, tuple[int, ...]]:
+    """The `layers` up to the first that would not serve, and one for the scales.
+
+    Also whether there were any at all, and the coordinates that may be scales.
+    """
+    found, has_any, suspects = list[tuple[Shared | Local, Survey | None]](), False, list[int]()
+    for layer, survey in layers(density, position, ahead, random, old, doubt, mechanisms, suspects):
         has_any = True
         # A layer must mend more than it leaves amiss.
         if isinstance(layer, Shared) and survey and _misfit(density, layer, ahead) > _SLIGHT + survey.variance:
@@ -104,8 +111,8 @@ def learn(
         density, ahead = reparameterized(numpy_backend, (layer,), density), layer.inverse(ahead.astype(float))
         found.append((layer, survey))
     if Mechanism.NORMALIZED_SCALES not in mechanisms:
-        return tuple(layer for layer, _ in found), has_any
-    return _with_marginal(found, position.shape[1]), has_any
+        return tuple(layer for layer, _ in found), has_any, tuple(suspects)
+    return _with_marginal(found, position.shape[1]), has_any, tuple(suspects)
 
 
 def _misfit(density: Evaluate, layer: Shared, ahead: np.ndarray) -> float:
