@@ -20,6 +20,7 @@ from tfp_nested_rhat._sampling.robust import clip_rows, median, spread, thin
 _ALLOWED = 0.05
 # In robust standard deviations. Tails and small groups far away still count, but no one chain takes over.
 _CLIP = 10.0
+_BULK = 2.5
 _MAX_CHAINS_FOR_UNITS, _MAX_FAR_CHAINS = 256, 512
 
 
@@ -68,8 +69,13 @@ class Reference(NamedTuple):
         autocorrelations = np.maximum(correlation, spread_correlation)
         p_values = special.erfc(np.maximum(z, spread_z) / 2**0.5)
         p_values[slice(*self.chosen)] = 1
-        forgotten = float(autocorrelations.max()) < _ALLOWED + math.sqrt(2 * math.log(num_tests) / n)
-        return Comparison(self, values, autocorrelations, forgotten, np.minimum(num_tests * p_values, 1))
+        limit = _ALLOWED + math.sqrt(2 * math.log(num_tests) / n)
+        forgotten = is_bulk_forgotten = bool(autocorrelations.max() < limit)
+        if not forgotten and np.isfinite(autocorrelations).all():
+            before, after = (np.clip(x[:, autocorrelations >= limit], -_BULK, _BULK) for x in (before, after))
+            is_bulk_forgotten = all(_correlation_and_drift(before**k, after**k, n)[0].max() < limit for k in (1, 2))
+        p_values = np.minimum(num_tests * p_values, 1)
+        return Comparison(self, values, autocorrelations, forgotten, is_bulk_forgotten, p_values)
 
 
 class Comparison(NamedTuple):
@@ -79,6 +85,8 @@ class Comparison(NamedTuple):
     autocorrelations: np.ndarray
     """For each column, across chains."""
     forgotten: bool
+    is_bulk_forgotten: bool
+    """Whether all that is left is in the few chains that were furthest out."""
     drift_p_values: np.ndarray
     """For each column, corrected for their number."""
 

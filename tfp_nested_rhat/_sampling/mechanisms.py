@@ -27,6 +27,7 @@ class Mechanism(enum.Enum):
     SCOUTS = "Sends chains in from outside, to look for heavy tails."
     # Reparameterization.
     REPARAMETERIZATION = "Looks for scales, to learn coordinates without their funnels."
+    LAYER_TRIALS = "Keeps a layer only if it measurably lessens the influence of its scale."
     RELEARNING = "Learns those coordinates again, from pilots that have moved in them."
     LOCAL_SCALES = "Makes one layer for many scales that have one effect each."
     NORMALIZED_SCALES = "Adds a layer that makes the scales themselves nearer to normal."

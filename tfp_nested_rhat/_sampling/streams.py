@@ -18,6 +18,7 @@ class Stream(enum.Enum):
     HOMING = enum.auto()
     SCOUTS = enum.auto()
     PROFILES = enum.auto()
+    TRIALS = enum.auto()
     KERNEL = enum.auto()
     USER_KERNEL = enum.auto()
     COMPUTED_QUANTITIES = enum.auto()

@@ -14,7 +14,6 @@ class CentreAdaptation:
     """The mean of where a Newton step would take each chain, which for a Gaussian has no sampling error."""
 
     name: ClassVar[str] = "centre"
-    needs_all_chains: ClassVar[bool] = False
 
     def init(self, mode: Mode) -> np.ndarray:
         return mode.centre
@@ -34,7 +33,6 @@ class LogDensityAdaptation:
     """It matters only among several modes."""
 
     name: ClassVar[str] = "log_density"
-    needs_all_chains: ClassVar[bool] = False
 
     def init(self, mode: Mode) -> float:
         return mode.log_density

@@ -34,7 +34,6 @@ class MetricAdaptation:
     """It fits the metric at the end of each window, and the windows grow."""
 
     name: ClassVar[str] = "metric"
-    needs_all_chains: ClassVar[bool] = False
 
     growth: float = 1.4
     """Of the windows. A metric that has twice the draws is little better, so they need not grow faster."""
@@ -79,9 +78,9 @@ class MetricAdaptation:
         a, b = (math.sqrt(np.mean(np.sum(x**2, axis=1))) for x in (z, gradient))
         if not 0 < a * b < math.inf:
             return metric
-        if isinstance(metric, LowRank) and z.shape[1] <= self.max_dense_size:
-            if np.abs(np.log(metric.stretch)).min() > math.log(self.least_stretch):
-                metric = Dense(metric.unwhiten(np.eye(z.shape[1])).T)
+        is_full = isinstance(metric, LowRank) and np.abs(np.log(metric.stretch)).min() > math.log(self.least_stretch)
+        if is_full and z.shape[1] <= self.max_dense_size:
+            metric = Dense(metric.unwhiten(np.eye(z.shape[1])).T)
         return fit(metric, z / a, gradient / b, a / b, 1, 1)
 
 

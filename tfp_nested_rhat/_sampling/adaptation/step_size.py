@@ -54,7 +54,6 @@ class StepSizeAdaptation:
     """It controls the harmonic mean of the acceptance, which one chain in a narrow place pulls far down."""
 
     name: ClassVar[str] = "step_size"
-    needs_all_chains: ClassVar[bool] = False
 
     controller: Controller = Controller(min_gain=0.7, max_gain=0.7)
     """A mean over many chains needs no further smoothing, and is never far off."""

@@ -1,43 +1,27 @@
 """Finding the ways in which heavy tails lead."""
 
 import dataclasses
-from typing import ClassVar
 
 import numpy as np
 
 from tfp_nested_rhat._sampling.adaptation.misfit import MAX_LINES, Misfit
-from tfp_nested_rhat._sampling.adaptation.tuning import Evidence
 from tfp_nested_rhat._sampling.kernels.modes import Mode
 from tfp_nested_rhat._sampling.kernels.rays import FAR, Lines, Ray, Tails
 
 
 @dataclasses.dataclass(frozen=True)
 class TailAdaptation:
-    """It learns the tails that the chains are in. Once a mode has shown any, it keeps them."""
-
-    name: ClassVar[str] = "tails"
-    needs_all_chains: ClassVar[bool] = True
+    """It learns the tails that the chains are in, from all of them at the end of a window."""
 
     has_rays: bool = True
     has_lines: bool = True
-    is_expected: bool = False
-    """Whether there is a tail even if no chain is far out, because scouts have shown one."""
     max_line_moves: int = 8
     """In a step, if every chain is far out on a line. They then cost about as much as a trajectory."""
 
-    def init(self, mode: Mode) -> Tails | None:
-        return mode.tails
-
-    def update(self, state: Tails | None, evidence: Evidence) -> Tails | None:
-        if evidence.after is None:
-            return state
-        mode, size = evidence.mode, len(evidence.mode.centre)
-        misfit = Misfit.of(evidence.after, mode)
-        if not (state or self.is_expected or misfit.is_heavy()):
-            return state
-        slanted, coordinates = misfit.directions(misfit.limit()), misfit.coordinates()
-        if not (self.is_expected or len(slanted) or len(coordinates)):
-            return state
+    def fitted(self, mode: Mode, misfit: Misfit) -> Tails:
+        slanted, coordinates, size = misfit.directions(misfit.limit()), misfit.coordinates(), len(mode.centre)
+        if mode.tails and not (len(slanted) or len(coordinates)):
+            return mode.tails
         # A coordinate is an exact direction, where a slanted one has errors that grow with the distance.
         straight = mode.metric.whiten(1.0 * (coordinates[:, None] == np.arange(size)))
         directions = np.vstack([slanted, straight / np.linalg.norm(straight, axis=1, keepdims=True)])
@@ -45,9 +29,6 @@ class TailAdaptation:
         rays = [Ray.heavy(basis, misfit.z) for basis in spaces if self.has_rays]
         lines = self._lines(directions, misfit.z) if self.has_lines and size > 1 and len(directions) else []
         return Tails(mode.metric, mode.centre, (*rays, *lines))
-
-    def parameter(self, state: Tails | None) -> Tails | None:
-        return state
 
     def _lines(self, directions: np.ndarray, seen: np.ndarray) -> list[Lines]:
         """One for each move in a step. The more chains are far out, the more they get."""

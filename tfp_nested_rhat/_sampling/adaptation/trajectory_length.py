@@ -24,7 +24,6 @@ class TrajectoryLengthAdaptation:
     """It aims at an integration time of π/2 in the widest direction, after which a Gaussian has forgotten its start."""
 
     name: ClassVar[str] = "trajectory_length"
-    needs_all_chains: ClassVar[bool] = False
 
     max_growth: float = 1.15
     """For each step. An ensemble that is still too wide sheds its energy only when momenta are drawn anew."""
@@ -46,6 +45,8 @@ class TrajectoryLengthAdaptation:
         for profile in evidence.mode.profiles:
             position = profile.carry(position, np.full(len(position), median(position[:, profile.coordinate])))[0]
         width = widest(evidence.mode.metric, position)
+        if evidence.mode.profiles:
+            width = min(width, widest(evidence.mode.metric, evidence.after.position))
         if width > FAR / 2 and (tails := evidence.mode.tails):
             # Along a line it need only reach to where the line's own moves take over.
             width = max(widest(evidence.mode.metric, tails.off_the_lines(position)), FAR / 2)

@@ -68,8 +68,6 @@ class Adaptation(Protocol):
 
     name: ClassVar[str]
     """The field of `Mode` that it sets."""
-    needs_all_chains: ClassVar[bool]
-    """If so it is updated at the end of a window, and otherwise at every step."""
 
     def init(self, mode: Mode) -> Any: ...
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -42,32 +42,28 @@ class DefaultDriver:
             shares[replica] = state, stats, num_divergences + int(stats.diverging.sum())
             return info
 
-        stepwise = [x for x in adaptations if not x.needs_all_chains]
         for count in range(num_steps):
             infos = density.each(step, densities)
-            if stepwise:
+            if adaptations:
                 span = 1 if self.gathers_every_step else num_steps * (count == num_steps - 1)
-                tuning = _adapted(tuning, stepwise, infos, span, replicas, ensemble.state)
+                tuning = _adapted(tuning, adaptations, infos, span, replicas, ensemble.state)
         density.settle(densities)
         *arrays, divergences = replicas.gather([[*state, *stats, np.array([n])] for state, stats, n in shares.values()])
-        ensemble = ensemble._replace(
+        return ensemble._replace(
             state=State(*arrays[:3]),
             stats=Stats(*arrays[3:]),
             tuning=tuning,
             num_steps=first + num_steps,
             num_divergences=ensemble.num_divergences + int(divergences.sum()),
         )
-        return adapted_to_all_chains(ensemble, [x for x in adaptations if x.needs_all_chains])
 
 
-def adapted_to_all_chains(ensemble: Ensemble, adaptations: Sequence[Adaptation]) -> Ensemble:
-    if not adaptations:
-        return ensemble
-    tuning, modes = list(ensemble.tuning), ensemble.modes
-    for i, own in members(modes, likeliest(modes, ensemble.state.position)):
-        if len(own := own[~modes[i].is_on_a_profile(ensemble.state.position[own])]) >= MIN_CHAINS:
-            tuning[i] = tuning[i].adapted(adaptations, Evidence(modes[i], len(modes), after=ensemble.state.take(own)))
-    return ensemble._replace(tuning=tuple(tuning))
+def chains_by_mode(ensemble: Ensemble) -> Iterator[tuple[int, State]]:
+    """For each mode that has enough of them, the chains that its profile moves do not serve."""
+    modes, position = ensemble.modes, ensemble.state.position
+    for i, own in members(modes, likeliest(modes, position)):
+        if len(own := own[~modes[i].is_on_a_profile(position[own])]) >= MIN_CHAINS:
+            yield i, ensemble.state.take(own)
 
 
 def _adapted(

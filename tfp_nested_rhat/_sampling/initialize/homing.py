@@ -59,7 +59,8 @@ def steps(
         length = min(whole.num_leapfrog_steps, _MAX_LEAPFROG_STEPS)
         parameters = whole._replace(step_size=share * whole.step_size, num_leapfrog_steps=length)
         own, info = greedy_step(random, own, parameters, density, mechanisms)
-        if turn >= _HMC_ALONE:
+        # Those that a profile move can bring in come at the first few tries.
+        if turn >= _HMC_ALONE and turn.bit_count() == 1:
             own = AlongTails().step(random, own, by_profiles, density)[0]
         time[index] += info.has_moved * share * length / whole.num_leapfrog_steps
         size, gains[index] = _CONTROLLER.update(StepSizes(sizes[index], gains[index]), sizes[index], info.has_moved)

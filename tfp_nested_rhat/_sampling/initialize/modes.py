@@ -1,6 +1,5 @@
 """The search for modes. When the pilots split into groups, each takes its turn, and is tuned by itself."""
 
-import collections
 import itertools
 import math
 from typing import NamedTuple
@@ -30,8 +29,10 @@ WAITING, RESCUED = -1, -2
 _RESCUE_INDEX = 8
 # The share of the copies of a pilot that may leave a place by luck. Most of those that are home pass for that.
 _LUCKY = 0.25
-# A later turn climbs with a multiple of so many chains, since most end at a mode that is known.
-_CLIMBERS = 32
+# Most later turns end at a mode that is known. So they run with about so many chains, until those have settled.
+_FEW = 32
+# The steps that pilots get to reach a mode with its kernel, if none does.
+_PATIENCE = 8
 
 
 class FoundMode(NamedTuple):
@@ -157,9 +158,13 @@ class ModeSearch(NamedTuple):
         waiting = self.pilots.take(index)
         mode, ways = found.tuning.mode, found.ways_in()
         steps = homing.steps(random, mode, waiting, ways, lambda x: ~found.holds(x), density, mechanisms)
-        if not (taken := collections.deque(itertools.islice(steps, found.num_steps), 1)):
-            return self
-        state, is_home, mode_of = taken[0].state, ~taken[0].is_out, self.mode_of.copy()
+        state, is_home, latest = waiting, np.zeros(len(index), bool), 0
+        for turn, step in enumerate(itertools.islice(steps, found.num_steps)):
+            latest = turn if np.any(~step.is_out & ~is_home) else latest
+            state, is_home = step.state, ~step.is_out
+            if turn > 2 * latest + _PATIENCE:
+                break
+        mode_of = self.mode_of.copy()
         mode_of[index[is_home]], idle_steps = len(self.found) - 1, self.idle_steps.copy()
         idle_steps[index[is_home]] = 0
         pilots = self.pilots.put(index[is_home], state.take(is_home))
@@ -197,10 +202,13 @@ class ModeSearch(NamedTuple):
         """Which running chains stand for pilots that wait no longer."""
         return self.mode_of[self.copy_of] != WAITING
 
-    def next_turn(self) -> "ModeSearch | None":
-        """Copies of the pilots that are still waiting run next, if there are any."""
-        waiting = np.flatnonzero(self.mode_of == WAITING)
-        count = min(_CLIMBERS * math.ceil(len(waiting) / _CLIMBERS), len(self.mode_of))
+    def has_waiting(self) -> bool:
+        return bool(np.any(self.mode_of == WAITING))
+
+    def next_turn(self, num_superchains: int) -> "ModeSearch | None":
+        """Copies of the pilots that are still waiting run next, if any. Replicas must be able to share them."""
+        waiting, unit = np.flatnonzero(self.mode_of == WAITING), num_superchains * math.ceil(_FEW / num_superchains)
+        count = min(unit * math.ceil(len(waiting) / unit), len(self.mode_of))
         return self._replace(copy_of=np.resize(waiting, count), has_turns=True) if count else None
 
 

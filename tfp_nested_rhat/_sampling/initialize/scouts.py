@@ -46,7 +46,7 @@ def send(random: np.random.Generator, found: FoundMode, density: Density, mechan
         far = Misfit.of(state, mode).is_far(limit) & ~mode.is_on_a_profile(state.position)
         return np.array([far, state.log_density > highest + margin, state.log_density < lowest - margin])
 
-    steps = homing.steps(random, mode, scouts, found.profiles, lambda x: places(x).any(axis=0), density, mechanisms)
+    steps = homing.steps(random, mode, scouts, found.profiles, lambda x: places(x).sum(axis=0) > 0, density, mechanisms)
     for latest in itertools.islice(steps, _MAX_STEPS):
         (far, above, _), waiting = places(latest.state), latest.is_out & (latest.time < _PATIENCE)
         if waiting.mean() < 0.1 and not np.any(waiting & (above | far & (latest.share > 0.5))):

@@ -7,7 +7,6 @@ makes the verdict stricter.
 import numpy as np
 
 from tfp_nested_rhat._sampling.chains import State
-from tfp_nested_rhat._sampling.drivers.default import adapted_to_all_chains
 from tfp_nested_rhat._sampling.initialize import peaks, placing, scouts
 from tfp_nested_rhat._sampling.initialize.modes import ModeSearch
 from tfp_nested_rhat._sampling.kernels.modes import log_masses
@@ -17,13 +16,10 @@ from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import BURN_IN, Peaks, Run
 from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.transforms.reparameterization import inverse
-from tfp_nested_rhat._sampling.warmup import burn_in, parts, profiling
+from tfp_nested_rhat._sampling.warmup import burn_in, profiling, tails
 from tfp_nested_rhat._sampling.warmup.pilots import CLIMB_WINDOW, next_turn
 from tfp_nested_rhat._sampling.warmup.stage import Outcome
 from tfp_nested_rhat._sampling.warmup.stopping import FixedLength, Steps, StoppingRule
-
-# Profile moves fill an arm in about so many steps.
-_STEPS_TO_FILL = 8
 
 
 def explore(setup: Setup, outcome: Outcome) -> Outcome:
@@ -34,13 +30,13 @@ def explore(setup: Setup, outcome: Outcome) -> Outcome:
         if not found.is_explored:
             run, search = _explored(setup, run, search, i)
     run = next_turn(run, search := _called_home(setup, run, search, 0))
-    if search.next_turn():
+    if search.has_waiting():
         return Outcome(run, False)
     if setup.uses(Mechanism.PEAKS) and not (search.has_climbed_to_peaks or run.findings.unsettled):
         starts = inverse(run.reparameterization, run.fingerprint.points)
         is_brief = bool(run.reparameterization) or (len(search.found) == 1 and search.scouts is None)
         search = peaks.send_pilots(density, search, starts, is_brief, run.scale_search.suspects)
-        if search.next_turn():
+        if search.has_waiting():
             return Outcome(next_turn(run, _called_home(setup, run, search, 1)), False)
     return Outcome(run._replace(mode_search=search), True)
 
@@ -78,7 +74,7 @@ def until_branching(run: Run) -> StoppingRule:
     count = heaviest.num_steps // 2
     count = count if count > CLIMB_WINDOW else CLIMB_WINDOW * search.has_turns
     if any(mode.profiles for mode in run.ensemble.modes):
-        count = max(count, _STEPS_TO_FILL)
+        count = max(count, burn_in.STEPS_TO_FILL)
     return Steps(min(count, budget.for_pilots(run) + run.ensemble.num_steps - run.progress.began_at))
 
 
@@ -93,8 +89,7 @@ def branch(setup: Setup, run: Run) -> Run:
     ensemble = placing.copied(run.ensemble, run.settings.branching(num_pilots))
     if search.scouts:
         ensemble = placing.placed(ensemble, scouts.enlist(ensemble.state, search.scouts, num_pilots))
-        if not run.findings.unsettled:
-            ensemble = adapted_to_all_chains(ensemble, parts.tail_adaptations(setup, is_expected=True))
+        ensemble = tails.adopted(setup, run._replace(ensemble=ensemble), is_expected=True).ensemble
 
     of_mode = peaks.peak_of(setup.density, ensemble.modes)
     superchain = np.arange(num_pilots) * run.settings.num_superchains // num_pilots

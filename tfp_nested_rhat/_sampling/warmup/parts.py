@@ -55,9 +55,9 @@ def shared_adaptations(setup: Setup) -> list[Adaptation]:
     return [*(x for mechanism, x in adaptations.items() if setup.uses(mechanism)), LogDensityAdaptation()]
 
 
-def tail_adaptations(setup: Setup, is_expected: bool = False) -> list[Adaptation]:
+def tail_adaptation(setup: Setup) -> TailAdaptation | None:
     has_rays, has_lines = setup.uses(Mechanism.RAYS), setup.uses(Mechanism.LINES)
-    return [TailAdaptation(has_rays, has_lines, is_expected)] if has_rays or has_lines else []
+    return TailAdaptation(has_rays, has_lines) if has_rays or has_lines else None
 
 
 def _kernel(setup: Setup, *moves: Kernel) -> Kernel:

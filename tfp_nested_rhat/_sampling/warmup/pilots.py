@@ -5,11 +5,8 @@ Pilots that fall behind or stay apart are set aside, and go through both stages 
 
 import numpy as np
 
-from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
 from tfp_nested_rhat._sampling.autocorrelation import Comparison
 from tfp_nested_rhat._sampling.diagnostics import checks
-from tfp_nested_rhat._sampling.drivers.default import adapted_to_all_chains
-from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
 from tfp_nested_rhat._sampling.initialize import climb, placing
 from tfp_nested_rhat._sampling.initialize.modes import RESCUED, FoundMode, ModeSearch, cut_off
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
@@ -18,7 +15,7 @@ from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import EXPLORATION, INITIALIZATION, Run
 from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.transforms.reparameterization import to_model
-from tfp_nested_rhat._sampling.warmup import parts
+from tfp_nested_rhat._sampling.warmup import parts, tails
 from tfp_nested_rhat._sampling.warmup.stage import Outcome
 from tfp_nested_rhat._sampling.warmup.stopping import StoppingRule, growing_window, has_run_away, with_reference
 
@@ -80,7 +77,7 @@ def regroup_climbers(setup: Setup, outcome: Outcome) -> Outcome:
     if run.arrivals is None:
         run = run._replace(arrivals=to_model(run.reparameterization, run.ensemble.state.position))
     behind = climb.strays(run.ensemble.state, own) & setup.uses(Mechanism.SETTING_STRAYS_ASIDE)
-    run = _set_aside(run, behind, run.state.num_chains)
+    run = _set_aside(run, behind)
     return Outcome(run._replace(ensemble=climb.with_shared_tuning(run.ensemble, own.step_size[~behind])), True)
 
 
@@ -92,8 +89,10 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     home = search.come_home(ensemble) if setup.uses(Mechanism.HOMECOMING) else search
     if home.is_done().mean() > 0.5:
         return Outcome(next_turn(run, home.leave(ensemble)), False)
+    if is_over and state.num_chains < len(search.mode_of):
+        return Outcome(_set_aside(run, np.zeros(state.num_chains, bool), len(search.mode_of)), False)
     if is_over:
-        ensemble = _without_light_tails(ensemble)
+        ensemble = ensemble._replace(tuning=(tails.unless_light(ensemble.tuning[0], state),))
         return Outcome(_together(run, search.add(ensemble, ensemble.num_steps - run.progress.began_at)), False)
     if comparison.forgotten or (age := ensemble.num_steps - comparison.reference.num_steps) < _STEPS_APART:
         return outcome
@@ -108,20 +107,12 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     if (apart := apart & np.isfinite(state.log_density) & setup.uses(Mechanism.SPLITTING)).any():
         return Outcome(_set_aside(run, apart)._replace(reference=None), False)
     # Any sooner, a move along a tail could carry off the pilots of a mode before it was known.
-    return Outcome(run._replace(ensemble=adapted_to_all_chains(ensemble, parts.tail_adaptations(setup))), False)
-
-
-def _without_light_tails(ensemble: Ensemble) -> Ensemble:
-    """Pilots that are still on their way can seem to be in a heavy one."""
-    (tuning,) = ensemble.tuning
-    if tuning.mode.tails and not Misfit.of(ensemble.state, tuning.mode).is_heavy():
-        return ensemble._replace(tuning=(tuning.setting(tails=None),))
-    return ensemble
+    return Outcome(tails.adopted(setup, run, is_held_up=True), False)
 
 
 def next_turn(run: Run, search: ModeSearch) -> Run:
     """Of the pilots that are waiting. If there are none, all of them go on together."""
-    if turn := search.next_turn():
+    if turn := search.next_turn(run.settings.num_superchains):
         ensemble = placing.untuned(turn.taken_up(run.ensemble), run.ensemble.modes[-1].metric)
         return run._replace(ensemble=ensemble, mode_search=turn).at(INITIALIZATION)
     return _together(run, search)

@@ -31,11 +31,11 @@ def look_for_scales(setup: Setup, run: Run) -> Run:
     ahead = to_model(old, front.position[front.log_density >= np.nanmedian(front.log_density)])
     # Pilots that are held up have not spread along a scale as far as they should.
     doubt, random = 1 if num_steps < _PATIENCE else 3, run.random(Stream.SCALE_SEARCH)
-    new, has_any, suspects = learning.learn(
+    new, suspects = learning.learn(
         setup.density.under(()).in_float64, position, ahead, random, old, doubt, setup.mechanisms
     )
     num_looks = search.num_looks + (run.stage == ADAPTATION or bool(new))
-    search = search._replace(looked_at=num_steps, num_looks=num_looks, has_scales=search.has_scales or has_any)
+    search = search._replace(looked_at=num_steps, num_looks=num_looks, has_scales=search.has_scales or bool(new))
     run = run._replace(scale_search=(search := search._replace(suspects=tuple(sorted({*search.suspects, *suspects})))))
     # The present coordinates have served the pilots that are through.
     is_needless = run.mode_search and run.mode_search.found and _scales(new) <= _scales(old)
@@ -65,8 +65,7 @@ def _is_due(setup: Setup, run: Run) -> bool:
     # Pilots that have moved on since a look that found nothing may only have seemed to arrive.
     has_moved = (run.reference.num_steps if run.reference else num_steps) > search.looked_at
     has_arrived |= has_moved and _is_first_to_adapt(run) and not search.has_scales
-    since = run.reference.num_steps if run.reference else run.progress.began_at
-    is_held_up = num_steps >= max(since + _PATIENCE, 2 * search.looked_at)
+    is_held_up = num_steps >= max(run.progress.began_at + _PATIENCE, 2 * search.looked_at)
     return has_arrived or (is_held_up and (run.settings.reparameterize or not search.has_scales))
 
 

@@ -3,7 +3,7 @@
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import ADAPTATION, BRANCHING, BURN_IN, EXPLORATION, FROZEN, INITIALIZATION, Run
 from tfp_nested_rhat._sampling.warmup import parts, profiling
-from tfp_nested_rhat._sampling.warmup.burn_in import BurnIn
+from tfp_nested_rhat._sampling.warmup.burn_in import BurnIn, follow_tails
 from tfp_nested_rhat._sampling.warmup.exploration import branch_when_over, explore, until_branching
 from tfp_nested_rhat._sampling.warmup.frozen import Frozen, freeze, note_positions
 from tfp_nested_rhat._sampling.warmup.pilots import Arrival, Forgetting, climbing, regroup_by_mode, regroup_climbers
@@ -15,8 +15,6 @@ from tfp_nested_rhat._sampling.warmup.stopping import WINDOW_SHARE, FixedLength,
 def stages(setup: Setup, run: Run) -> list[Stage]:
     climb, pilots, whole = climbing(setup, run), parts.pilot_kernel(setup), parts.whole_kernel(setup)
     per_chain, shared = [parts.per_chain_adaptation(setup)], parts.shared_adaptations(setup)
-    # A move along a tail could carry off the chains of a mode that the pilots had no time to find.
-    tails = [] if run.findings.unsettled else parts.tail_adaptations(setup)
     # The checks of a fixed length decide nothing, so they are fewer. A user's kernel also learns at each.
     fixed, share = run.settings.num_warmup_steps, WINDOW_SHARE if setup.user_kernel else 1 / 2
 
@@ -28,7 +26,7 @@ def stages(setup: Setup, run: Run) -> list[Stage]:
     ]
     burn_in, frozen = (FixedLength(9, share), FixedLength(10)) if fixed else (BurnIn(), Frozen(run.num_frozen_steps))
     of_all_chains = [
-        Stage(BURN_IN, whole, [*shared, *tails], burn_in, before=profiling.if_held_up, after=None if fixed else freeze),
+        Stage(BURN_IN, whole, shared, burn_in, before=profiling.if_held_up, after=follow_tails if fixed else freeze),
         Stage(FROZEN, whole, [], frozen, after=None if fixed else note_positions),
     ]
     # A user's kernel keeps a state that cannot be copied from chain to chain.

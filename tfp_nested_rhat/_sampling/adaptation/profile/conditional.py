@@ -29,6 +29,8 @@ _TOLERANCE, _ROUGH = 0.25, 5.0
 _CURVATURES = np.exp(-3), np.exp(14)
 # The fall of the log density for each e-fold of the coordinate, under which even a very vague prior would show.
 _FLAT = 1e-3
+# The change in a log width that shows a coordinate to be no bystander. A shift must be of four times as many widths.
+_COUPLED = 0.5
 
 
 class Knots(NamedTuple):
@@ -65,13 +67,22 @@ class Conditional:
         design = np.linalg.qr(random.standard_normal((count, count)))[0] * count**0.5
         signs = design[:, r:] @ random.choice([-1.0, 1.0], (count - r, size)) / max(count - r, 1) ** 0.5
         self._design, self._residuals = design[:, :r], np.hstack([design[:, :r], _REST_SPREAD * self._of_rest(signs)])
-        self.is_crowded = r == MAX_PARTNERS and len(self._rest) > 0
         self._reference: list[np.ndarray] = []
 
     @property
     def residuals(self) -> np.ndarray:
         """`[pairs, k]`: typical standardized values."""
         return self._residuals
+
+    def is_crowded(self, table: np.ndarray) -> bool:
+        """Whether the rest change from row to row of a `table` too. Bystanders do not."""
+        if not (len(table) and len(self._rest)):
+            return False
+        shifts, log_ratios = np.ptp(table[:, :2, (r := self._design.shape[1]) :], axis=0)
+        return (
+            r == MAX_PARTNERS
+            or max(np.max(shifts / self._metric.widths()[self._rest]) / 4, log_ratios.max()) > _COUPLED
+        )
 
     def first_guess(self, values: np.ndarray) -> np.ndarray:
         table = np.repeat(self._first[None], len(values), axis=0)

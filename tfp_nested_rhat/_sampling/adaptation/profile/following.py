@@ -43,7 +43,8 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
     values = conditional.start + conditional.width * _LADDER
     tried = yield from conditional.fit(values, conditional.first_guess(values), -np.inf)
     # Where many coordinates are coupled, fits may not settle even among the chains. More knots would only be noise.
-    num_gradients, is_coarse = 0, conditional.is_crowded and tried.num_steps[:3].max() > _STEPS_TO_SETTLE
+    num_gradients, is_coarse = 0, _is_unsettled(conditional, tried, tried.num_steps[:3])
+    low, high = np.quantile(seen, [0.02, 0.98])
     while num_gradients < (_MAX_IF_COARSE if is_coarse else _MAX_IN_SEQUENCE):
         if not len((knots := _usable(tried, conditional.start)).values):
             return None
@@ -55,7 +56,8 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
         values, guess = map(np.array, zip(*wanted, strict=True))
         new = yield from conditional.fit(values, guess, knots.log_densities.max())
         num_gradients += new.num_steps.max()
-        tried = _merged(tried, new)
+        tried, among = _merged(tried, new), new.num_steps[(values > low) & (values < high)]
+        is_coarse |= _is_unsettled(conditional, tried, among)
     knots = _usable(tried, conditional.start)
     # One that does not reach the chains is of another mode, and cannot say how much mass that has.
     if len(knots.values) < 3 or not knots.values[0] <= np.median(seen) <= knots.values[-1]:
@@ -65,10 +67,15 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
     unserved = [np.mean(np.interp(seen, knots.values, misfits) > 1) for misfits in options]
     misfits = options[np.argmin(np.floor(4 * np.array(unserved)))]
     if is_coarse:
-        misfits = _beyond(np.abs(knots.values - np.median(seen)) / width / _FAR)
-    low = yield from _is_endless(tried, knots, conditional, -1)
-    high = yield from _is_endless(tried, knots, conditional, 1)
-    return Profile(conditional.order, *knots[:3], misfits, low or high)
+        misfits = _beyond(np.abs(knots.values - np.median(seen)) / max(width, (high - low) / 4) / _FAR)
+    below = yield from _is_endless(tried, knots, conditional, -1)
+    above = yield from _is_endless(tried, knots, conditional, 1)
+    return Profile(conditional.order, *knots[:3], misfits, below or above)
+
+
+def _is_unsettled(conditional: Conditional, tried: Knots, num_steps: np.ndarray) -> bool:
+    fitted = tried.table[np.isfinite(tried.log_densities)]
+    return num_steps.max(initial=0) > _STEPS_TO_SETTLE and conditional.is_crowded(fitted)
 
 
 def _is_endless(tried: Knots, knots: Knots, conditional: Conditional, side: int) -> Search:

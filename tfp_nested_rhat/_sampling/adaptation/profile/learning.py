@@ -23,8 +23,6 @@ _NOTICEABLE = 1e-3
 _LEAST_SERVED = 0.05
 # A move that is accepted less often does not bring chains back from where HMC cannot.
 _MIN_ACCEPTANCE = 0.15
-# The change in a log width that shows a coordinate to be no bystander.
-_COUPLED = 0.5
 _NUM_CARRIED, _SLACK = 12, 1.0
 
 
@@ -89,7 +87,7 @@ def needed(
 def worth_keeping(older: Sequence[Profile], new: Sequence[Profile]) -> tuple[Profile, ...]:
     """They were learned from other places, and may know a spike that the `new` ones step over."""
     ranked = sorted(older, key=lambda x: any(x.coordinate == y.coordinate for y in new))
-    return tuple(ranked[: max(_MAX_FOLLOWED - len(new), 0)])
+    return tuple(ranked[: max(_MAX_FOLLOWED // 2 - len(new), 0)])
 
 
 def _finite(chains: State) -> State:
@@ -112,17 +110,24 @@ def _follow(
     seen, width = chains.position[:, coordinate], mode.metric.widths()[coordinate]
     order = np.r_[coordinate, partners, np.setdiff1d(np.arange(len(mode.centre)), [coordinate, *partners])]
     for carried, count in (order, len(partners)), (order[:1], 0):
-        if profile := (yield from following.follow(Conditional(carried, count, anchor, metric, random), seen, width)):
-            return (yield from _verified(profile, chains))
+        conditional = Conditional(carried, count, anchor, metric, random)
+        if profile := (yield from following.follow(conditional, seen, width)):
+            if is_served(profile) or not conditional.is_crowded(profile.table):
+                return profile
+            return (yield from _verified(profile if mode.profiles else _served_among(profile, seen), chains))
     return None
+
+
+def _served_among(profile: Profile, seen: np.ndarray) -> Profile:
+    """HMC serves where it has been `seen` to go, whatever the rough widths of a crowded fit suggest."""
+    low, high = np.quantile(seen, [0.02, 0.98])
+    is_among = (profile.knots > low) & (profile.knots < high)
+    return profile._replace(misfits=np.where(is_among, np.minimum(profile.misfits, 1), profile.misfits))
 
 
 def _verified(profile: Profile, chains: State) -> Search:
     """A fit bounds the mass only if it has all the coordinates that change for its partners. Otherwise it may claim
     mass that is not there, so its claims are cut to what chains find when they are carried to each knot."""
-    log_widths = profile.table[:, 1, profile.table.shape[1] - 2 :]
-    if is_served(profile) or np.ptp(log_widths, axis=0).max(initial=0) < _COUPLED:
-        return profile
     values = chains.position[:, profile.coordinate]
     some = chains.take(np.argsort(np.abs(values - median(values)))[:_NUM_CARRIED])
     count = len(profile.knots)

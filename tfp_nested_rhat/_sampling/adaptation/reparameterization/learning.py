@@ -1,6 +1,6 @@
 """Learning a reparameterization one layer at a time, each on the density that those before it leave."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,7 +10,7 @@ from tfp_nested_rhat._sampling.adaptation.reparameterization import local, scale
 from tfp_nested_rhat._sampling.adaptation.reparameterization.scales import Cloud, Influence
 from tfp_nested_rhat._sampling.adaptation.reparameterization.shared import Survey
 from tfp_nested_rhat._sampling.density.density import Evaluate
-from tfp_nested_rhat._sampling.mechanisms import ALL, Mechanism, Mechanisms
+from tfp_nested_rhat._sampling.mechanisms import Mechanism, Mechanisms
 from tfp_nested_rhat._sampling.transforms.reparameterization import (
     Local,
     Marginal,
@@ -20,43 +20,65 @@ from tfp_nested_rhat._sampling.transforms.reparameterization import (
 )
 
 _MAX_LAYERS, _MAX_FAILURES, _MIN_CHAINS = 12, 3, 8
-# A misfit that hardly slows the chains.
-_SLIGHT = 0.1
+# An influence that hardly slows the chains.
+_SLIGHT = 0.5
 
 
-def layers(
+class Learned(NamedTuple):
+    layers: Reparameterization
+    suspects: tuple[int, ...]
+    """The coordinates that may be scales, with a layer or without."""
+
+
+def learn(
     density: Evaluate,
     position: np.ndarray,
     ahead: np.ndarray,
     random: np.random.Generator,
-    old: Reparameterization = (),
-    doubt: float = 1,
-    mechanisms: Mechanisms = ALL,
-    suspects: list[int] | None = None,
-) -> Iterator[tuple[Shared | Local, Survey | None]]:
-    """The first gives the coordinates of the `density`. It is probed around the chains that are `ahead`, and must
-    serve all those at `position`.
+    old: Reparameterization,
+    doubt: float,
+    mechanisms: Mechanisms,
+) -> Learned:
+    """The `density` is probed around the chains that are `ahead`, and the layers must serve all those at `position`.
 
-    The scales of an `old` one are kept, since the chains that needed them may no longer be among those. All that
-    may be scales, with a layer or without, are added to the `suspects`.
+    The scales of an `old` one are tried again, since the chains that needed them may no longer be among those.
     """
     kept = {int(layer.scales[0]): layer.knots[[1, -2]] for layer in old if isinstance(layer, Shared)}
-    kind, tried, position = np.finfo(position.dtype), list[int](), position.astype(float)
-    for count in range(_MAX_LAYERS):
-        if len((cloud := Cloud.of(density, ahead.astype(float))).position) < _MIN_CHAINS:
-            return
-        influence = scales.measure(density, cloud, doubt, random)
-        if suspects is not None and not count:
-            suspects += influence.scales().tolist()
-        found: tuple[Shared | Local, Survey | None] | None = None
-        if not count and Mechanism.LOCAL_SCALES in mechanisms and (layer := local.learn(density, cloud, influence)):
-            found, tried = (layer, None), layer.scales[: len(layer.pace)].tolist()
-        found = found or _next_shared(density, cloud, position, influence, kept, tried, kind, random)
-        if not found:
-            return
-        yield found
-        density = reparameterized(numpy_backend, found[:1], density)
-        position, ahead = found[0].inverse(position), found[0].inverse(ahead.astype(float))
+    kind, tried, position, ahead = np.finfo(position.dtype), list[int](), position.astype(float), ahead.astype(float)
+    if len((cloud := Cloud.of(density, ahead)).position) < _MIN_CHAINS:
+        return Learned((), ())
+    first = influence = scales.measure(density, cloud, doubt, random)
+    found, num_failures = list[tuple[Shared | Local, Survey | None]](), 0
+    paired = local.learn(density, cloud, influence) if Mechanism.LOCAL_SCALES in mechanisms else None
+    while len(found) < _MAX_LAYERS and num_failures < _MAX_FAILURES:
+        new = (paired, None) if paired else _next_shared(density, cloud, position, influence, kept, tried, kind, random)
+        if not new:
+            break
+        (layer, survey), paired = new, None
+        inner = reparameterized(numpy_backend, (layer,), density)
+        inside = Cloud.of(inner, layer.inverse(cloud.position))
+        after = scales.measure(inner, inside, doubt, random) if len(inside.position) >= _MIN_CHAINS else None
+        if not (after and (Mechanism.LAYER_TRIALS not in mechanisms or _helps(layer, survey, influence, after))):
+            num_failures += 1
+            continue
+        density, cloud, influence, position = inner, inside, after, layer.inverse(position)
+        tried += layer.scales[: len(layer.pace)].tolist() if isinstance(layer, Local) else []
+        found.append(new)
+    layers: Reparameterization = tuple(layer for layer, _ in found)
+    if Mechanism.NORMALIZED_SCALES in mechanisms:
+        layers = _with_marginal(found, position.shape[1])
+    return Learned(layers, tuple(first.scales().tolist()))
+
+
+def _helps(layer: Shared | Local, survey: Survey | None, before: Influence, after: Influence) -> bool:
+    """Whether it takes away half of its scales' influence, and passes less on to other coordinates than they had.
+
+    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does. A neck
+    holds mass that chains would miss, so for that any gain will do.
+    """
+    had, has = (x.total[layer.scales].sum() for x in (before, after))
+    passed_on = after.total.sum() - has - (before.total.sum() - had)
+    return has < max(had if survey and survey.neck else had / 2, _SLIGHT) and passed_on < max(had, _SLIGHT)
 
 
 def _next_shared(
@@ -87,42 +109,6 @@ def _next_shared(
         return None
     tried.append(max(found, key=lambda x: (abs(found[x][1].neck), influence.largest[x])))
     return found[tried[-1]]
-
-
-def learn(
-    density: Evaluate,
-    position: np.ndarray,
-    ahead: np.ndarray,
-    random: np.random.Generator,
-    old: Reparameterization,
-    doubt: float,
-    mechanisms: Mechanisms,
-) -> tuple[Reparameterization, bool, tuple[int, ...]]:
-    """The `layers` up to the first that would not serve, and one for the scales.
-
-    Also whether there were any at all, and the coordinates that may be scales.
-    """
-    found, has_any, suspects = list[tuple[Shared | Local, Survey | None]](), False, list[int]()
-    for layer, survey in layers(density, position, ahead, random, old, doubt, mechanisms, suspects):
-        has_any = True
-        # A layer must mend more than it leaves amiss.
-        if isinstance(layer, Shared) and survey and _misfit(density, layer, ahead) > _SLIGHT + survey.variance:
-            break
-        density, ahead = reparameterized(numpy_backend, (layer,), density), layer.inverse(ahead.astype(float))
-        found.append((layer, survey))
-    if Mechanism.NORMALIZED_SCALES not in mechanisms:
-        return tuple(layer for layer, _ in found), has_any, tuple(suspects)
-    return _with_marginal(found, position.shape[1]), has_any, tuple(suspects)
-
-
-def _misfit(density: Evaluate, layer: Shared, ahead: np.ndarray) -> float:
-    """How far the effects of a layer are from standard normals, whose gradient is minus their value.
-
-    It is large if other coordinates turn their axes, as the length scale of a Gaussian process does.
-    """
-    cloud = Cloud.of(reparameterized(numpy_backend, (layer,), density), layer.inverse(ahead.astype(float)))
-    z, gradient = (x[:, layer.effects] for x in (cloud.position, cloud.gradient))
-    return float(np.median(np.mean((z + gradient) ** 2, axis=1) / np.maximum(np.mean(z**2, axis=1), 1)))
 
 
 def _with_marginal(found: list[tuple[Shared | Local, Survey | None]], size: int) -> Reparameterization:
