@@ -1,4 +1,6 @@
-"""The 30 Stan programs of the outside data: `nr.sample` on default settings, against Stan's NUTS.
+"""Stan programs: `nr.sample` on default settings, against Stan's NUTS.
+
+The set "posteriordb" is the 30 of the outside data. The sets "simulated" and "held-out" are those of `simulated.py`.
 
 Each of our medians is compared with that of the stored run of NUTS, as a z-score that allows for the errors of both.
 The table gives the largest. Where that run is no reference, by its R-hat or its divergences, the figure is in brackets.
@@ -20,6 +22,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import simulated
 import stanli
 from arviz_stats.base import array_stats
 
@@ -29,8 +32,47 @@ FOLDER, ESS = Path(os.environ.get("TFP_NESTED_RHAT_DATA", "data")) / "stan", 204
 HEAD = "Program | Converged | In sequence | Per draw | NUTS, per draw | Largest z | Seconds | NUTS, seconds"
 
 
-def references():
-    return json.loads((FOLDER / "nuts.json").read_text())
+SIMULATED, PROGRAMS = {"simulated": simulated.TUNED, "held-out": simulated.HELD_OUT}, Path(__file__).parent / "programs"
+NUM_COMPARED = 24
+
+
+def references(which="posteriordb"):
+    """Those of simulated data are made when they are first needed."""
+    if which == "posteriordb":
+        return json.loads((FOLDER / "nuts.json").read_text())
+    if not (path := PROGRAMS / f"{which}.json").exists():
+        found = {f"simulated-{name}": nuts_reference(f"simulated-{name}") for name in SIMULATED[which]}
+        path.write_text("{\n" + ",\n".join(f'"{name}": {json.dumps(x)}' for name, x in found.items()) + "\n}\n")
+    return json.loads(path.read_text())
+
+
+def nuts_reference(name):
+    """As the outside data's were made: four chains of 1,000 warmup steps and 2,500 draws."""
+    fit = (model := stanli.Model(*files(name))).sample(samples=2500, save_warmup=True, refresh=0)
+    column = stanli.SAMPLER_COLUMNS.index
+    draws, steps = parameters(model, fit)[..., 1000:], fit.sampler_stats[..., column("n_leapfrog__")]
+    varies = draws.std(axis=(1, 2)) > 0
+    draws, names = draws[varies], np.array(fit.names[: len(varies)])[varies]
+    some = np.unique(
+        np.r_[: NUM_COMPARED // 4, np.linspace(0, len(names) - 1, NUM_COMPARED), -3 % len(names)].astype(int)
+    )
+    return {
+        "per_draw": round((steps[:, :1000].sum() + steps[:, 1000:].sum() * ESS / least_ess(draws)) / ESS),
+        "rhat": round(float(array_stats.rhat(draws).max()), 3),
+        "divergences": int(fit.sampler_stats[:, 1000:, column("divergent__")].sum()),
+        "names": names[some].tolist(),
+        "median": [float(f"{x:.6g}") for x in np.median(draws[some], axis=(1, 2))],
+        "ess_of_median": array_stats.ess(draws[some], method="median").round().tolist(),
+    }
+
+
+def parameters(model, fit):
+    """`[parameters, chains, draws]`."""
+    return np.moveaxis(fit.draws()[..., : len(model.constrained_names)], -1, 0)
+
+
+def least_ess(draws):
+    return np.nanmin([array_stats.ess(draws[draws.std(axis=(1, 2)) > 0], method=x) for x in ("bulk", "folded")])
 
 
 def is_sound(reference):
@@ -39,6 +81,8 @@ def is_sound(reference):
 
 def files(name):
     data, program = name.split("-")
+    if data == "simulated":
+        return PROGRAMS / f"{program}.stan", (simulated.TUNED | simulated.HELD_OUT)[program]()
     return FOLDER / f"{program}.stan", FOLDER / f"{data}.json"
 
 
@@ -80,13 +124,12 @@ def nuts_seconds(name):
         time.perf_counter() - start,
         max(map(float, re.findall(r"(\S+) seconds \(Sampling", log.getvalue()))),
     )
-    draws = np.moveaxis(fit.draws()[..., : len(model.constrained_names)], -1, 0)
-    ess = np.nanmin([array_stats.ess(draws[draws.std(axis=(1, 2)) > 0], method=x) for x in ("bulk", "folded")])
-    return total + drawing * (ESS / ess - 1)
+    return total + drawing * (ESS / least_ess(parameters(model, fit)) - 1)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--set", choices=["posteriordb", *SIMULATED], default="posteriordb")
     parser.add_argument("--only", nargs="+", default=[], help="parts of the names of the programs to run")
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--first-seed", type=int, default=0)
@@ -95,7 +138,7 @@ def main():
     arguments, ratios = parser.parse_args(), []
     warnings.simplefilter("ignore")
     print(f"| {HEAD} |\n" + "|---" * 8 + "|")
-    for name, reference in references().items():
+    for name, reference in references(arguments.set).items():
         if arguments.only and not any(part in name for part in arguments.only):
             continue
         runs = np.array(
@@ -107,7 +150,10 @@ def main():
             theirs = np.nan if arguments.no_nuts else nuts_seconds(name)
         cells = [name.split("-")[1], f"{runs[:, 0].sum():.0f} of {len(runs)}"]
         cells += [f"{x:,.0f}" for x in (in_sequence, per_draw, reference["per_draw"])]
-        cells += [f"{z:.1f}" if is_sound(reference) else f"({z:.1f})", f"{seconds:.2g}", f"{theirs:.2g}"]
+        cells += [
+            f"{z:.1f}" if is_sound(reference) else f"({z:.1f})",
+            *(f"{float(f'{x:.2g}'):,g}" for x in (seconds, theirs)),
+        ]
         print("|", re.sub(r"\(?nan\)?", "-", " | ".join(cells)), "|", flush=True)
         ratios.append(np.array([reference["per_draw"] / per_draw, theirs / seconds]) * (runs[:, 0].mean() > 0.5))
     gradients, seconds = np.nanmedian(ratios, axis=0)

@@ -7,7 +7,6 @@ from sampling.posteriors import density_of, normal
 from tfp_nested_rhat._sampling.adaptation.centre import CentreAdaptation, LogDensityAdaptation
 from tfp_nested_rhat._sampling.adaptation.metric import MetricAdaptation
 from tfp_nested_rhat._sampling.adaptation.step_size import Controller, StepSizeAdaptation
-from tfp_nested_rhat._sampling.adaptation.tails import TailAdaptation
 from tfp_nested_rhat._sampling.adaptation.trajectory_length import TrajectoryLengthAdaptation
 from tfp_nested_rhat._sampling.adaptation.tuning import AcceptanceStatistics, Evidence, Tuning
 from tfp_nested_rhat._sampling.chains import State
@@ -16,7 +15,7 @@ from tfp_nested_rhat._sampling.kernels.modes import Mode
 from tfp_nested_rhat._sampling.kernels.rays import Lines, Tails
 from tfp_nested_rhat._sampling.transforms.metric import Dense, LowRank, diagonal_metric
 
-ACCEPTED = AcceptanceStatistics(128, 0, 128, 128, 0, 64)
+ACCEPTED = AcceptanceStatistics(128, 0, 128, 128, 64)
 
 
 def gaussian_factor(size, rng):
@@ -38,13 +37,13 @@ def adapted(tuning, adaptation, acceptance=ACCEPTED, **evidence):
 
 
 @pytest.mark.parametrize(("size", "kind"), [(10, Dense), (400, LowRank)])
-def test_secants_reveal_a_gaussian(size, kind):
+def test_a_gaussian_is_revealed_by_chains_that_are_not_its_draws(size, kind):
     rng = np.random.default_rng(0)
     factor, tuning = gaussian_factor(size, rng), Tuning(untuned(size))
     precision = np.linalg.inv(factor @ factor.T)
-    for _ in range(60):
-        before, after = (chains_of(tuning.mode.metric.unwhiten(x), precision) for x in rng.normal(size=(2, 128, size)))
-        tuning = adapted(tuning, MetricAdaptation(min_rate=0.5), before=before, after=after)
+    for _ in range(150):
+        after = chains_of(tuning.mode.metric.unwhiten(rng.normal(size=(128, size))), precision)
+        tuning = adapted(tuning, MetricAdaptation(), after=after)
     metric = tuning.mode.metric
     widths = np.linalg.svd(metric.whiten(factor.T), compute_uv=False)
     assert isinstance(metric, kind)
@@ -87,13 +86,29 @@ def test_the_shared_step_size_gives_the_target_acceptance():
     assert abs(np.mean(harmonic[20:]) - 0.7) < 4.5 * np.std(harmonic[20:]) / 80**0.5
 
 
-def test_sure_rejections_are_allowed_less_the_longer_burn_in_takes():
-    tuning, sizes = Tuning(untuned(2)), []
-    for _ in range(12):
-        one_rejection = AcceptanceStatistics(2048, 0, 2048, 2100, 1, 2048 * tuning.mode.step_size)
-        tuning = adapted(tuning, StepSizeAdaptation(limits_rejections=True), one_rejection)
-        sizes.append(tuning.mode.step_size)
-    assert np.all(np.diff(sizes[:3]) > 0) and np.all(np.diff(sizes[4:]) < 0)
+def test_a_low_rank_metric_turns_dense_if_it_has_too_few_directions():
+    """A random walk has as many directions that matter as it has steps."""
+    rng, size, tuning = np.random.default_rng(0), 300, Tuning(untuned(300))
+    factor = np.tril(np.ones([size, size]))
+    precision = np.linalg.inv(factor @ factor.T)
+    for _ in range(40):
+        tuning = adapted(
+            tuning, MetricAdaptation(), after=chains_of(rng.normal(size=(128, size)) @ factor.T, precision)
+        )
+    widths = np.linalg.svd(tuning.mode.metric.whiten(factor.T), compute_uv=False)
+    assert isinstance(tuning.mode.metric, Dense)
+    assert widths.max() / widths.min() < 1.5
+
+
+def test_longer_windows_average_away_the_noise_of_a_posterior_that_is_not_gaussian():
+    """For a Laplace law of scale 1, the Fisher estimate of the variance is the square root of 2."""
+    rng, tuning = np.random.default_rng(0), Tuning(untuned(60))
+    for _ in range(100):
+        position = rng.laplace(size=(128, 60))
+        tuning = adapted(tuning, MetricAdaptation(), after=State(position, -abs(position).sum(1), -np.sign(position)))
+    # The last window has over 2,000 rows. Their noise spreads the widths of the positions by sqrt(60 / 2000), or 17%,
+    # and the estimate has half of that, less what the gradients share. One step's rows would give four times as much.
+    np.testing.assert_allclose(np.linalg.svd(tuning.mode.metric.factor, compute_uv=False), 2**0.25, rtol=0.09)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +119,6 @@ def test_sure_rejections_are_allowed_less_the_longer_burn_in_takes():
         CentreAdaptation(),
         TrajectoryLengthAdaptation(),
         LogDensityAdaptation(),
-        TailAdaptation(is_expected=True),
     ],
     ids=lambda x: x.name,
 )

@@ -1,7 +1,5 @@
 """The reparameterization by itself, for layers that were learned from models of every kind."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -160,6 +158,6 @@ def test_correlated_effects_are_each_under_their_own_scale():
     z, turn = first / np.exp(logs[:, :1]), logs[:, 2:]
     draws = np.hstack([logs, z, ((both - first) / np.exp(logs[:, 1:2]) - z * np.tanh(turn)) * np.cosh(turn)])
     with x64(True), np.errstate(all="ignore"):
-        found = learning.layers(differentiated(log_prob), draws, draws, np.random.default_rng(0))
-        effects = {layer.scales[0]: sorted(layer.effects) for layer, _ in itertools.islice(found, 2)}
+        layers, _ = learning.learn(differentiated(log_prob), draws, draws, np.random.default_rng(0), (), 1, ALL)
+        effects = {layer.scales[0]: sorted(layer.effects) for layer in layers[:2]}
     assert effects == {0: list(range(3, 23)), 1: list(range(23, 43))}

@@ -1,8 +1,9 @@
-"""Fitting the metric to positions and gradients.
+"""Fitting the metric to windows of positions and gradients.
 
-For a Gaussian, the S that solves S Cov(gradient) S = Cov(position) is its covariance, wherever the chains are. At
-stationarity it is the Fisher estimator of Seyboldt, Carlson and Carpenter. Differences of both, or secants, serve too.
-Each fit is made in the present whitened coordinates, and shrunk toward no change, so that few chains will do.
+A step of HMC moves a chain by s and changes its gradient by y. For a Gaussian, the S that solves S Cov(y) S = Cov(s) is
+its covariance, wherever the chains are. At stationarity it is the Fisher estimator of Seyboldt, Carlson and Carpenter.
+Unlike the positions themselves, these secants do not span the gap between two modes. Each fit is made in the present
+whitened coordinates, and shrunk toward no change, so that few chains will do.
 """
 
 import dataclasses
@@ -12,8 +13,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from tfp_nested_rhat._sampling.adaptation.tuning import Evidence
+from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.kernels.modes import Mode
-from tfp_nested_rhat._sampling.robust import clip_rows, median, spread, thin
+from tfp_nested_rhat._sampling.robust import clip_rows, spread, thin
 from tfp_nested_rhat._sampling.transforms.metric import RANK, Dense, LowRank, Metric
 
 # The weight of "no change", against a direction of average size. It fills in those that were not seen.
@@ -26,7 +28,7 @@ class Window(NamedTuple):
     """In chains that are seen. It is full once it has seen so many."""
     num_seen: int = 0
     rows: tuple[np.ndarray, ...] = ()
-    """Each is `[2, chains, D]`: positions and gradients."""
+    """Each is of `secants`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,35 +55,46 @@ class MetricAdaptation:
 
     def update(self, state: Window, evidence: Evidence) -> Window:
         metric = evidence.mode.metric
-        if evidence.after is None:
+        if evidence.before is None or evidence.after is None:
             return state._replace(metric=metric)
-        new = np.array([thin(evidence.after.position), thin(evidence.after.gradient)])
-        (_, count, size), rows = new.shape, state.rows
-        room = max(min(self.max_rows, self.max_numbers // size), count)
+        rows, count = state.rows, len(thin(evidence.after.log_density))
+        room = max(min(self.max_rows, self.max_numbers // len(evidence.mode.centre)), count)
         if sum(x.shape[1] for x in rows) <= room * state.num_seen / state.length:
-            rows = *rows, new[:, np.isfinite(new).all(axis=(0, 2))]
+            rows = *rows, secants(evidence.before, evidence.after)
         if (num_seen := state.num_seen + count) < state.length:
             return Window(metric, state.length, num_seen, rows)
-        metric = self.fitted(metric, *np.concatenate(rows, axis=1))
+        metric = self.fitted(metric, np.concatenate(rows, axis=1))
         if evidence.acceptance.boundary_share >= self.boundary_share:
-            metric = metric.scaled(np.minimum(spread(new[0]) / metric.widths(), 1))
+            metric = metric.scaled(np.minimum(spread(thin(evidence.after.position)) / metric.widths(), 1))
         length = int(self.growth * max(state.length, count / self.growth**2))
         return Window(metric.aligned() if evidence.num_modes > 1 else metric, length)
 
     def parameter(self, state: Window) -> Metric:
         return state.metric
 
-    def fitted(self, metric: Metric, position: np.ndarray, gradient: np.ndarray) -> Metric:
-        if len(position) < 4:
+    def fitted(self, metric: Metric, rows: np.ndarray) -> Metric:
+        moves, changes = map(clip_rows, whitened(metric, rows))
+        if not len(moves):
             return metric
-        z, gradient = _centred(metric.whiten(position - median(position))), _centred(metric.whiten_gradient(gradient))
-        a, b = (math.sqrt(np.mean(np.sum(x**2, axis=1))) for x in (z, gradient))
-        if not 0 < a * b < math.inf:
-            return metric
+        a, b = (math.sqrt(np.mean(np.sum(x**2, axis=1))) for x in (moves, changes))
         is_full = isinstance(metric, LowRank) and np.abs(np.log(metric.stretch)).min() > math.log(self.least_stretch)
-        if is_full and z.shape[1] <= self.max_dense_size:
-            metric = Dense(metric.unwhiten(np.eye(z.shape[1])).T)
-        return fit(metric, z / a, gradient / b, a / b, 1, 1)
+        if is_full and moves.shape[1] <= self.max_dense_size:
+            metric = Dense(metric.unwhiten(np.eye(moves.shape[1])).T)
+        return fit(metric, moves / a, changes / b, a / b, 1, 1)
+
+
+def secants(before: State, after: State) -> np.ndarray:
+    """`[2, chains, D]`: the moves of some chains, and the changes in their gradients."""
+    return np.array([thin(after.position) - thin(before.position), thin(after.gradient) - thin(before.gradient)])
+
+
+def whitened(metric: Metric, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of some `secants` that can be learned from; none if they are too few."""
+    moves, changes = metric.whiten(rows[0]), metric.whiten_gradient(rows[1])
+    sizes = np.sum(moves**2, axis=1) * np.sum(changes**2, axis=1)
+    usable = np.isfinite(sizes) & (sizes > 0)
+    usable &= usable.sum() >= 4
+    return moves[usable], changes[usable]
 
 
 def fit(metric: Metric, moves: np.ndarray, changes: np.ndarray, size: float, rate: float, of_widths: float) -> Metric:
@@ -89,7 +102,7 @@ def fit(metric: Metric, moves: np.ndarray, changes: np.ndarray, size: float, rat
 
     Args:
       metric: The present one.
-      moves: `[n, D]` positions or secants, whitened, and scaled to a mean squared length of 1.
+      moves: `[n, D]` whitened, and scaled to a mean squared length of 1.
       changes: Those of the gradient, likewise.
       size: How many times longer the moves were than the changes, before they were scaled.
       rate: From 0 to 1.
@@ -106,11 +119,6 @@ def fit(metric: Metric, moves: np.ndarray, changes: np.ndarray, size: float, rat
     searched = _most_mismatched(moves[::2], changes[::2], min(max(half // 4, RANK // 2), 2 * RANK))
     values, vectors = _solve(moves[1::2] @ searched, changes[1::2] @ searched, len(ratios))
     return _product(metric, LowRank(ratios, searched @ vectors, values ** (rate / 2)))
-
-
-def _centred(x: np.ndarray) -> np.ndarray:
-    x = clip_rows(x - median(x))
-    return x - x.mean(axis=0)
 
 
 def _solve(moves: np.ndarray, changes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

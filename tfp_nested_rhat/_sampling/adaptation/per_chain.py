@@ -10,12 +10,12 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from tfp_nested_rhat._sampling.adaptation.metric import fit
+from tfp_nested_rhat._sampling.adaptation.metric import fit, secants, whitened
 from tfp_nested_rhat._sampling.adaptation.step_size import Controller, StepSizes
 from tfp_nested_rhat._sampling.adaptation.tuning import energy_acceptance
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.kernels.hmc import HmcInfo, HmcParameters
-from tfp_nested_rhat._sampling.robust import median, thin
+from tfp_nested_rhat._sampling.robust import median
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
 
@@ -77,7 +77,7 @@ class PerChainAdaptation:
         relief = _unit_step_size(metric, info.after) / _unit_step_size(metric, info.before)
         step_size = step_size * np.maximum(relief / self.relief, 1)
 
-        moves, changes = _secants(metric, info.before, info.after)
+        moves, changes = whitened(metric, secants(info.before, info.after))
         if self.fits_metric and len(moves):
             a, b = (np.linalg.norm(x, axis=1, keepdims=True) for x in (moves, changes))
             rate = max(len(moves) / (len(moves) + moves.shape[1]), self.min_rate)
@@ -121,16 +121,6 @@ class PerChainAdaptation:
 def usual_change(size: int) -> float:
     """About how much one chain's log density changes in a step once it has arrived."""
     return 3 + math.sqrt(size)
-
-
-def _secants(metric: Metric, before: State, after: State) -> tuple[np.ndarray, np.ndarray]:
-    """The whitened moves of chains and the changes in their gradients; none if they are too few to learn from."""
-    moves = metric.whiten(thin(after.position) - thin(before.position))
-    changes = metric.whiten_gradient(thin(after.gradient) - thin(before.gradient))
-    sizes = np.sum(moves**2, axis=1) * np.sum(changes**2, axis=1)
-    usable = np.isfinite(sizes) & (sizes > 0)
-    usable &= usable.sum() >= 4
-    return moves[usable], changes[usable]
 
 
 def _unit_step_size(metric: Metric, chains: State) -> np.ndarray:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import stats
 
-from tfp_nested_rhat._sampling.adaptation.metric import MetricAdaptation
+from tfp_nested_rhat._sampling.adaptation.metric import MetricAdaptation, secants
 from tfp_nested_rhat._sampling.adaptation.profile import learning
 from tfp_nested_rhat._sampling.adaptation.tuning import MIN_CHAINS
 from tfp_nested_rhat._sampling.chains import State
@@ -122,9 +122,11 @@ def p_values(profile: Profile, values: np.ndarray, own: np.ndarray) -> tuple[flo
 
 
 def _mode_of(chains: State) -> Mode:
+    """Draws are as good as a step of HMC apart, so their differences fit a metric."""
+    rows = secants(chains, chains.take(np.roll(np.arange(chains.num_chains), chains.num_chains // 2 + 1)))
     mode = Mode(diagonal_metric(spread(chains.position)), median(chains.position).astype(float), 1, 1)
     for _ in range(_NUM_METRIC_UPDATES):
-        mode = mode._replace(metric=MetricAdaptation().fitted(mode.metric, chains.position, chains.gradient))
+        mode = mode._replace(metric=MetricAdaptation().fitted(mode.metric, rows))
     return mode
 
 

@@ -41,7 +41,8 @@ def send_pilots(
         tops = tops.put(is_low, pilots.take(is_low))
         length = np.fmin(np.linalg.norm(metric.whiten_gradient(tops.gradient), axis=1), usual)
     # Pilots go no higher than shows a core, so that they are soon back if it has no mass.
-    ceiling = np.nanmax(seen) + size / 2 + usual
+    ceilings = np.array([np.nanmax(x.state.log_density) for x in search.found]) + size / 2 + usual
+    ceiling = ceilings.max()
     peaks = _ascend(density, metric, tops, length, ceiling, ~np.isin(np.arange(size), scales if is_brief else ()))
     # A peak that is lower than all the chains holds little, or is so wide that they would have met it.
     is_high = peaks.log_density > (ceiling if is_brief else np.nanmin(seen))
@@ -50,7 +51,7 @@ def send_pilots(
         return search
     centres = np.array([mode.centre for mode in search.modes])
     on_the_way = _along_lines(density, np.repeat(peaks.position, len(centres), axis=0), np.tile(centres, [count, 1]))
-    is_known = _has_no_dip(on_the_way) & (on_the_way[0] < on_the_way[-1] + usual)
+    is_known = _has_no_dip(on_the_way) & (on_the_way[0] <= np.tile(ceilings, count))
     start_of, is_known = np.arange(num_pilots) * count // num_pilots, is_known.reshape(count, -1)
     # A start that leads to a known peak counts among those that found it, even if its pilots went elsewhere.
     is_there = (search.mode_of >= 0) & is_known[start_of, search.mode_of.clip(0)]

@@ -1,6 +1,6 @@
-"""Scouts: chains that come in from well outside the bulk along every coordinate, if the ground there is flat.
+"""Scouts: chains that come in from well outside the bulk along every coordinate, whatever the user's starts were.
 
-Superchains that agree prove nothing of a wide part that none has seen. From a light tail the scouts are back in a few
+Superchains that agree prove nothing of a tail that none has seen. From a light tail the scouts are back in a few
 steps. Those that stay out join the chains as they branch, so that it is then too full, and its emptying can be watched.
 """
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
 from tfp_nested_rhat._sampling.adaptation.per_chain import usual_change
+from tfp_nested_rhat._sampling.adaptation.tails import TailAdaptation, brings_in
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density import noise
 from tfp_nested_rhat._sampling.density.density import Density
@@ -26,18 +27,20 @@ _PATIENCE = 12
 # Those on steep ground take short ones.
 _MAX_STEPS = 2 * _PATIENCE
 _NUM_TRIES = 6
-# A wider part pulls back with less than this share of a Gaussian's force, and on nearly all sides. A funnel pulls less
-# on one side and far more on the other, and scouts would take long to return from its places without mass.
-_FLAT, _NEARLY_ALL = 0.75, 0.9
+# A halo pulls back with less than this share of a Gaussian's force, and on nearly all sides.
+_FLAT, _NEARLY_ALL = 0.5, 0.9
 
 
 def send(random: np.random.Generator, found: FoundMode, density: Density, mechanisms: Mechanisms) -> State:
-    """The scouts that stayed away from a mode."""
+    """The scouts that stayed away from a mode.
+
+    A funnel keeps some too, in places without mass, for as long as it is slow to mix. So they are called off halfway,
+    unless they are in a halo or in a tail that straight moves serve.
+    """
     mode, pilots = found.tuning.mode, found.state
-    scouts = _start(random, mode, pilots, density)
-    z, pull = mode.metric.whiten(scouts.position - mode.centre), mode.metric.whiten_gradient(scouts.gradient)
-    if not scouts.num_chains or np.mean(-np.sum(z * pull, axis=1) < _FLAT * np.sum(z**2, axis=1)) < _NEARLY_ALL:
-        return scouts.take(slice(0))
+    scouts, is_halo = _start(random, mode, pilots.num_chains, density)
+    if not scouts.num_chains:
+        return scouts
     margin, limit = usual_change(len(mode.centre)), Misfit.of(pilots, mode).limit()
     lowest, highest = np.nanquantile(pilots.log_density, [0, 1])
 
@@ -47,10 +50,13 @@ def send(random: np.random.Generator, found: FoundMode, density: Density, mechan
         return np.array([far, state.log_density > highest + margin, state.log_density < lowest - margin])
 
     steps = homing.steps(random, mode, scouts, found.profiles, lambda x: places(x).sum(axis=0) > 0, density, mechanisms)
-    for latest in itertools.islice(steps, _MAX_STEPS):
+    for count, latest in enumerate(itertools.islice(steps, _MAX_STEPS), 1):
         (far, above, _), waiting = places(latest.state), latest.is_out & (latest.time < _PATIENCE)
         if waiting.mean() < 0.1 and not np.any(waiting & (above | far & (latest.share > 0.5))):
             break
+        is_halfway = count == _PATIENCE // 2
+        if is_halfway and not (is_halo or _is_straight(random, mode, pilots, latest.state.take(far), density)):
+            return scouts.take(slice(0))
     # A scout that only short steps can move is in a narrow place, and not in a heavy tail.
     scouts = latest.state.take(above | (far & (latest.share == 1)))
     return scouts.take(~noise.is_at(density, scouts, mode.metric.widths(), highest))
@@ -66,8 +72,22 @@ def enlist(state: State, scouts: State, num_pilots: int) -> State:
     return state.put(places, scouts.take(np.arange(len(places)) * scouts.num_chains // max(len(places), 1)))
 
 
-def _start(random: np.random.Generator, mode: Mode, pilots: State, density: Density) -> State:
-    offset = mode.metric.unwhiten(_DISTANCE * random.choice([-1, 1], pilots.position.shape))
+def _is_straight(random: np.random.Generator, mode: Mode, pilots: State, far: State, density: Density) -> bool:
+    # The pilots show what is ordinary.
+    chains = State(*map(np.concatenate, zip(pilots, pilots, far, strict=True)))
+    misfit = Misfit.of(chains, mode)
+    mode = mode._replace(tails=TailAdaptation().fitted(mode._replace(tails=None), misfit), profiles=())
+    return brings_in(random, mode, chains, misfit, density)
+
+
+def _start(random: np.random.Generator, mode: Mode, count: int, density: Density) -> tuple[State, bool]:
+    """Also whether the ground there is flat on all sides."""
+    z = _DISTANCE * random.choice([-1, 1], (count, len(mode.centre)))
+    out = density.at(mode.centre + mode.metric.unwhiten(z))
+    pull = -mode.metric.whiten_gradient(np.where(_is_finite(out)[:, None], out.gradient, np.nan)) / z
+    is_halo = bool(np.mean(np.abs(pull).mean(axis=1) < _FLAT) > _NEARLY_ALL)
+    # From steep ground they would fall with so much energy that they end up in places without mass.
+    offset = mode.metric.unwhiten(np.where(is_halo | (np.abs(pull) < _FLAT), z, z / 2))
     scouts = density.at(mode.centre + offset)
     for _ in range(_NUM_TRIES):
         if (inside := _is_finite(scouts)).mean() > 0.5:
@@ -75,7 +95,7 @@ def _start(random: np.random.Generator, mode: Mode, pilots: State, density: Dens
         # Outside the support, the coordinates at fault are unknown. The others should stay out.
         offset *= inside[:, None] | (random.random(offset.shape) < 0.5)
         scouts = density.at(mode.centre + offset)
-    return scouts.take(_is_finite(scouts))
+    return scouts.take(_is_finite(scouts)), is_halo
 
 
 def _is_finite(state: State) -> np.ndarray:

@@ -14,8 +14,6 @@ from tfp_nested_rhat._sampling.warmup import tails
 from tfp_nested_rhat._sampling.warmup.stage import Outcome
 from tfp_nested_rhat._sampling.warmup.stopping import StoppingRule, growing_window, has_run_away, with_reference
 
-# Moves along tails and profiles fill those in about so many steps, however slowly HMC mixes.
-STEPS_TO_FILL = 8
 # The autocorrelation that the few chains beyond the bulk may keep. Most of them have then moved on too.
 _FADING = 0.3
 
@@ -38,7 +36,7 @@ class BurnIn(StoppingRule):
     """Of the step size. One that falls by a greater factor shows that chains are still finding narrower places."""
     frozen_share: float = 1 / 3
     """Of the steps that forgetting took, where tuning rests on hundreds of chains alike. Moves along tails are fitted
-    to a few, so they get the whole time, up to what a tail takes to fill."""
+    to a few, so with those it is the whole time."""
 
     def must_give_up(self, setup: Setup, run: Run) -> bool:
         findings = run.findings
@@ -61,23 +59,23 @@ class BurnIn(StoppingRule):
         run = _with_tails(setup, run, comparison)
         ensemble, since = run.ensemble, run.progress.state
         run = checks.note_bad_gradient(setup, run, ensemble.state.gradient)
-        age, has_tails = ensemble.num_steps - comparison.reference.num_steps, any(x.tails for x in ensemble.modes)
+        age = ensemble.num_steps - comparison.reference.num_steps
+        has_tails = any(x.tails or x.profiles for x in ensemble.modes)
 
-        has_moves = any(x.tails or x.profiles for x in ensemble.modes)
         is_fading = comparison.is_bulk_forgotten and comparison.autocorrelations.max() < _FADING
         forgotten = comparison.forgotten or (is_fading and len(ensemble.modes) == 1 and not has_tails)
-        checks_stayers = forgotten and has_moves and setup.uses(Mechanism.STAYERS)
+        checks_stayers = forgotten and has_tails and setup.uses(Mechanism.STAYERS)
         if not forgotten or ensemble.num_stuck() or (checks_stayers and comparison.has_stayers()):
             return run.noting(no_jumps=self._jumps_are_hopeless(setup, run, comparison, age)), False
         has_fallen = setup.uses(Mechanism.FALLING_STEP_SIZE) and _step_size(run) < since.step_size / self.max_fall
-        if comparison.drifted or has_fallen or (has_tails and not since.knows_tails and age < STEPS_TO_FILL):
+        if comparison.drifted or has_fallen or (has_tails and not since.knows_tails):
             run = run.noting(is_served=run.findings.is_served and not comparison.drifted)
             return restarted(setup, run, knows_tails=has_tails), False
 
         # The draw is one of them. Each failure doubles the time.
-        is_plain = ensemble.modes and not run.num_failed_attempts
+        is_plain = ensemble.modes and not (has_tails or run.num_failed_attempts)
         share = self.frozen_share if is_plain else 2 ** min(run.num_failed_attempts, budget.MAX_ATTEMPTS - 1)
-        num_frozen = max(math.ceil(share * age), min(age, STEPS_TO_FILL) * has_tails, 2) - 1
+        num_frozen = max(math.ceil(share * age) - 1, 1)
         num_frozen = min(num_frozen, budget.steps_left(run)) * setup.uses(Mechanism.FROZEN_BURN_IN)
         return run._replace(reference=None, num_frozen_steps=num_frozen).noting(
             confirmed=not (run.findings.bad_gradient or run.findings.unsettled)

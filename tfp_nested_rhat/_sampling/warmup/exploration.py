@@ -73,8 +73,6 @@ def until_branching(run: Run) -> StoppingRule:
     # Steps cost the pilots far less than all the chains, which must start again if they drift.
     count = heaviest.num_steps // 2
     count = count if count > CLIMB_WINDOW else CLIMB_WINDOW * search.has_turns
-    if any(mode.profiles for mode in run.ensemble.modes):
-        count = max(count, burn_in.STEPS_TO_FILL)
     return Steps(min(count, budget.for_pilots(run) + run.ensemble.num_steps - run.progress.began_at))
 
 
