@@ -53,9 +53,7 @@ def nuts_reference(name):
     draws, steps = parameters(model, fit)[..., 1000:], fit.sampler_stats[..., column("n_leapfrog__")]
     varies = draws.std(axis=(1, 2)) > 0
     draws, names = draws[varies], np.array(fit.names[: len(varies)])[varies]
-    some = np.unique(
-        np.r_[: NUM_COMPARED // 4, np.linspace(0, len(names) - 1, NUM_COMPARED), -3 % len(names)].astype(int)
-    )
+    some = np.unique(np.r_[:3, np.linspace(0, len(names) - 1, NUM_COMPARED).astype(int)] % len(names))
     return {
         "per_draw": round((steps[:, :1000].sum() + steps[:, 1000:].sum() * ESS / least_ess(draws)) / ESS),
         "rhat": round(float(array_stats.rhat(draws).max()), 3),
@@ -150,10 +148,8 @@ def main():
             theirs = np.nan if arguments.no_nuts else nuts_seconds(name)
         cells = [name.split("-")[1], f"{runs[:, 0].sum():.0f} of {len(runs)}"]
         cells += [f"{x:,.0f}" for x in (in_sequence, per_draw, reference["per_draw"])]
-        cells += [
-            f"{z:.1f}" if is_sound(reference) else f"({z:.1f})",
-            *(f"{float(f'{x:.2g}'):,g}" for x in (seconds, theirs)),
-        ]
+        cells += [f"{z:.1f}" if is_sound(reference) else f"({z:.1f})"]
+        cells += [f"{float(f'{x:.2g}'):,g}" for x in (seconds, theirs)]
         print("|", re.sub(r"\(?nan\)?", "-", " | ".join(cells)), "|", flush=True)
         ratios.append(np.array([reference["per_draw"] / per_draw, theirs / seconds]) * (runs[:, 0].mean() > 0.5))
     gradients, seconds = np.nanmedian(ratios, axis=0)

@@ -42,8 +42,8 @@ def test_a_gaussian_is_revealed_by_chains_that_are_not_its_draws(size, kind):
     factor, tuning = gaussian_factor(size, rng), Tuning(untuned(size))
     precision = np.linalg.inv(factor @ factor.T)
     for _ in range(150):
-        after = chains_of(tuning.mode.metric.unwhiten(rng.normal(size=(128, size))), precision)
-        tuning = adapted(tuning, MetricAdaptation(), after=after)
+        before, after = (chains_of(tuning.mode.metric.unwhiten(x), precision) for x in rng.normal(size=(2, 128, size)))
+        tuning = adapted(tuning, MetricAdaptation(), before=before, after=after)
     metric = tuning.mode.metric
     widths = np.linalg.svd(metric.whiten(factor.T), compute_uv=False)
     assert isinstance(metric, kind)
@@ -92,9 +92,8 @@ def test_a_low_rank_metric_turns_dense_if_it_has_too_few_directions():
     factor = np.tril(np.ones([size, size]))
     precision = np.linalg.inv(factor @ factor.T)
     for _ in range(40):
-        tuning = adapted(
-            tuning, MetricAdaptation(), after=chains_of(rng.normal(size=(128, size)) @ factor.T, precision)
-        )
+        before, after = (chains_of(x @ factor.T, precision) for x in rng.normal(size=(2, 128, size)))
+        tuning = adapted(tuning, MetricAdaptation(), before=before, after=after)
     widths = np.linalg.svd(tuning.mode.metric.whiten(factor.T), compute_uv=False)
     assert isinstance(tuning.mode.metric, Dense)
     assert widths.max() / widths.min() < 1.5
@@ -104,8 +103,8 @@ def test_longer_windows_average_away_the_noise_of_a_posterior_that_is_not_gaussi
     """For a Laplace law of scale 1, the Fisher estimate of the variance is the square root of 2."""
     rng, tuning = np.random.default_rng(0), Tuning(untuned(60))
     for _ in range(100):
-        position = rng.laplace(size=(128, 60))
-        tuning = adapted(tuning, MetricAdaptation(), after=State(position, -abs(position).sum(1), -np.sign(position)))
+        before, after = (State(x, -abs(x).sum(axis=1), -np.sign(x)) for x in rng.laplace(size=(2, 128, 60)))
+        tuning = adapted(tuning, MetricAdaptation(), before=before, after=after)
     # The last window has over 2,000 rows. Their noise spreads the widths of the positions by sqrt(60 / 2000), or 17%,
     # and the estimate has half of that, less what the gradients share. One step's rows would give four times as much.
     np.testing.assert_allclose(np.linalg.svd(tuning.mode.metric.factor, compute_uv=False), 2**0.25, rtol=0.09)

@@ -58,7 +58,9 @@ def learn(
         inner = reparameterized(numpy_backend, (layer,), density)
         inside = Cloud.of(inner, layer.inverse(cloud.position))
         after = scales.measure(inner, inside, doubt, random) if len(inside.position) >= _MIN_CHAINS else None
-        if not (after and (Mechanism.LAYER_TRIALS not in mechanisms or _helps(layer, survey, influence, after))):
+        # A neck holds mass that chains would miss, and an old layer has had its trial.
+        is_needed = survey and (survey.neck or layer.scales[0] in kept)
+        if not (after and (is_needed or Mechanism.LAYER_TRIALS not in mechanisms or _helps(layer, influence, after))):
             num_failures += 1
             continue
         density, cloud, influence, position = inner, inside, after, layer.inverse(position)
@@ -70,15 +72,14 @@ def learn(
     return Learned(layers, tuple(first.scales().tolist()))
 
 
-def _helps(layer: Shared | Local, survey: Survey | None, before: Influence, after: Influence) -> bool:
+def _helps(layer: Shared | Local, before: Influence, after: Influence) -> bool:
     """Whether it takes away half of its scales' influence, and passes less on to other coordinates than they had.
 
-    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does. A neck
-    holds mass that chains would miss, so for that any gain will do.
+    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does.
     """
     had, has = (x.total[layer.scales].sum() for x in (before, after))
     passed_on = after.total.sum() - has - (before.total.sum() - had)
-    return has < max(had if survey and survey.neck else had / 2, _SLIGHT) and passed_on < max(had, _SLIGHT)
+    return has < max(had / 2, _SLIGHT) and passed_on < max(had, _SLIGHT)
 
 
 def _next_shared(
