@@ -43,7 +43,7 @@ def test_a_gaussian_is_revealed_by_chains_that_are_not_its_draws(size, kind):
     precision = np.linalg.inv(factor @ factor.T)
     for _ in range(150):
         before, after = (chains_of(tuning.mode.metric.unwhiten(x), precision) for x in rng.normal(size=(2, 128, size)))
-        tuning = adapted(tuning, MetricAdaptation(), before=before, after=after)
+        tuning = adapted(tuning, MetricAdaptation(max_dense_size=0), before=before, after=after)
     metric = tuning.mode.metric
     widths = np.linalg.svd(metric.whiten(factor.T), compute_uv=False)
     assert isinstance(metric, kind)

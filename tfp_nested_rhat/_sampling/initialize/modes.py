@@ -46,11 +46,6 @@ class FoundMode(NamedTuple):
     num_steps: int = 0
     """That its pilots took to settle."""
 
-    def ways_in(self) -> tuple[Profile, ...]:
-        """Beyond a valley, a profile that has mass there would empty another mode."""
-        centre = self.tuning.mode.centre
-        return tuple(x if learning.is_served(x) else x.basin(centre[x.coordinate]) for x in self.profiles)
-
     def holds(self, others: State) -> np.ndarray:
         """Which chains could pass for this mode's own, or are in one of its arms."""
 
@@ -150,14 +145,13 @@ class ModeSearch(NamedTuple):
         return search
 
     def call_home(self, random: np.random.Generator, density: Density, mechanisms: Mechanisms) -> "ModeSearch":
-        """The pilots that wait run with the kernel of the latest mode, for as long as its own took to settle.
+        """The pilots that wait run with the HMC of the latest mode, for as long as its own took to settle.
 
         Those that reach it by then were only slow. The others stay where they were.
         """
         index, found = np.flatnonzero(self.mode_of == WAITING), self.found[-1]
         waiting = self.pilots.take(index)
-        mode, ways = found.tuning.mode, found.ways_in()
-        steps = homing.steps(random, mode, waiting, ways, lambda x: ~found.holds(x), density, mechanisms)
+        steps = homing.steps(random, found.tuning.mode, waiting, (), lambda x: ~found.holds(x), density, mechanisms)
         state, is_home, latest = waiting, np.zeros(len(index), bool), 0
         for turn, step in enumerate(itertools.islice(steps, found.num_steps)):
             latest = turn if np.any(~step.is_out & ~is_home) else latest
@@ -181,7 +175,9 @@ class ModeSearch(NamedTuple):
         state, found = ensemble.state, self.found[log_masses(self.modes).argmax()]
         goal, size = found.tuning.mode, state.position.shape[1]
         line = Tails(goal.metric, goal.centre, (Ray.around(None, size, _RESCUE_INDEX),))
-        goal = goal._replace(tails=line, profiles=found.ways_in())
+        # Beyond a valley, a profile that has mass there would empty another mode.
+        profiles = (x if learning.is_served(x) else x.basin(goal.centre[x.coordinate]) for x in found.profiles)
+        goal = goal._replace(tails=line, profiles=tuple(profiles))
         moved = AlongTails().step(random, state, Parameters((goal,), 0), density)[0]
         # A profile move may also lead to another place as low.
         gap = np.nanmin(found.state.log_density) - state.log_density

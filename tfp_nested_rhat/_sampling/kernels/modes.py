@@ -17,6 +17,8 @@ from tfp_nested_rhat._sampling.transforms.metric import Metric
 
 # Each whitened coordinate counts as a Student t, so that a chain far out in one is placed by the others.
 _DEGREES_OF_FREEDOM = 4
+# A lighter mode is labelled as if it had this share, or the tails of another would claim its chains.
+_LEAST_MASS = 1e-3
 # The share of the chains that HMC is tuned for in any case, since only it renews the residuals that profile moves keep.
 _LEAST_FOR_HMC = 1 / 6
 
@@ -68,7 +70,8 @@ def label_log_probs(modes: Modes, position: np.ndarray, evenness: float = 0.0) -
     """`[chains, modes]`. The share `evenness` of the probability takes no account of the position."""
     if len(modes) <= 1:
         return np.zeros([len(position), 1])
-    log_densities = np.column_stack([mode.log_density + mode.log_shape(position) for mode in modes])
+    raised = np.maximum(np.log(_LEAST_MASS) - log_masses(modes), 0)
+    log_densities = raised + np.column_stack([mode.log_density + mode.log_shape(position) for mode in modes])
     log_probs = special.log_softmax(np.nan_to_num(log_densities, nan=-1e300, neginf=-1e300), axis=1)
     return np.log((1 - evenness) * np.exp(log_probs) + evenness / len(modes)) if evenness else log_probs
 

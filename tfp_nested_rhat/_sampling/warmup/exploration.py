@@ -34,7 +34,7 @@ def explore(setup: Setup, outcome: Outcome) -> Outcome:
         return Outcome(run, False)
     if setup.uses(Mechanism.PEAKS) and not (search.has_climbed_to_peaks or run.findings.unsettled):
         starts = inverse(run.reparameterization, run.fingerprint.points)
-        is_brief = bool(run.reparameterization) or (len(search.found) == 1 and search.scouts is None)
+        is_brief = search.is_plain or bool(run.reparameterization)
         search = peaks.send_pilots(density, search, starts, is_brief, run.scale_search.suspects)
         if search.has_waiting():
             return Outcome(next_turn(run, _called_home(setup, run, search, 1)), False)

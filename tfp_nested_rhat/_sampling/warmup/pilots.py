@@ -25,6 +25,7 @@ CLIMB_WINDOW = 4
 _STEPS_APART = 10
 # The columns that are searched for such groups.
 _NUM_SLOWEST = 8
+_FIRST_STEP_SIZE = 0.5
 # Chains on a ridge can seem to have stopped for the first many steps, and get the second many to reach a mode.
 _MIN_STEPS_BEHIND, _MAX_STEPS_BEHIND = 20, 100
 
@@ -105,7 +106,11 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     before = comparison.reference.compare(earlier.state).values if is_long else comparison.reference.values
     apart = cut_off(before[:, slowest], comparison.values[:, slowest], fewest)
     if (apart := apart & np.isfinite(state.log_density) & setup.uses(Mechanism.SPLITTING)).any():
-        return Outcome(_set_aside(run, apart)._replace(reference=None), False)
+        # What was tuned for both groups may suit neither, so the windows are short again.
+        mode = ensemble.modes[0]
+        tuning = ensemble.tuning[0].setting(metric=mode.metric, step_size=max(mode.step_size, _FIRST_STEP_SIZE))
+        run = run._replace(ensemble=ensemble._replace(tuning=(tuning,)), reference=None)
+        return Outcome(_set_aside(run, apart), False)
     # Any sooner, a move along a tail could carry off the pilots of a mode before it was known.
     return Outcome(tails.adopted(setup, run, is_held_up=True), False)
 

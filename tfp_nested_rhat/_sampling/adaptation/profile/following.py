@@ -264,7 +264,11 @@ def _misfits(knots: Knots, residuals: np.ndarray, centre: float, width: float) -
     # The errors of the fits are no slopes.
     steepness = np.maximum(np.abs(np.diff(log_densities)) - 1, 0) / np.diff(values) * width / _STEEP
     steepness = np.pad(steepness, 1, mode="edge")
-    beyond = np.max([np.abs(values - centre) / width / _FAR, np.minimum(steepness[:-1], steepness[1:])], axis=0)
+    # The top of a spike is level, but the density falls close by on both sides.
+    falls = np.clip(log_densities[:, None] - log_densities - 1, 0, 2) / (values - values[:, None] + np.eye(len(values)))
+    in_a_spike = np.minimum(falls.max(axis=1), -falls.min(axis=1)) * width / _STEEP
+    steepness = np.maximum(np.minimum(steepness[:-1], steepness[1:]), in_a_spike)
+    beyond = np.maximum(np.abs(values - centre) / width / _FAR, steepness)
     return np.maximum(worst, _beyond(beyond)).clip(max=100)
 
 
