@@ -40,6 +40,8 @@ class Reference(NamedTuple):
     """If there are several. Chains are then seen as if in the first, or their jumps would hide all else."""
     chosen: tuple[int, int] = (0, 0)
     """The range of columns that were chosen because these chains are far out in them, and so fall back by chance."""
+    bulk_age: int = 0
+    """The steps after which all but the furthest chains had forgotten it, once they have."""
 
     @classmethod
     def of(
@@ -93,6 +95,12 @@ class Comparison(NamedTuple):
     @property
     def drifted(self) -> bool:
         return bool(self.drift_p_values.min() <= DRIFT_LEVEL)
+
+    def noted(self, num_steps: int) -> "Comparison":
+        """With the reference's `bulk_age`, if it was made at `num_steps` and is the first to show that."""
+        if self.reference.bulk_age or not self.is_bulk_forgotten:
+            return self
+        return self._replace(reference=self.reference._replace(bulk_age=num_steps - self.reference.num_steps))
 
     def autocorrelation_of_labels(self) -> float:
         return float(self.autocorrelations[-1 - len(self.reference.modes) : -1].max(initial=0))

@@ -38,9 +38,13 @@ class Misfit(NamedTuple):
         outward = np.sum(self.z * self.newton_ends, axis=1) > length * np.maximum(length / 2, FAR)
         return (outward & (length > limit)) | (self.excess.max(axis=1) > FAR)
 
-    def is_heavy(self) -> bool:
-        """Whether a chain is further out than an exponential tail would put any of so many. HMC serves such a tail."""
-        return bool(self.distances(self.limit()).max() > FAR + math.log(len(self.z)))
+    def is_heavy(self, mode: Mode) -> bool:
+        """Whether a chain is further out than an exponential tail would put any of so many.
+
+        HMC serves such a tail if its scale is no more than the width that the trajectories are made for.
+        """
+        width = max(mode.trajectory_length / (math.pi / 2), 1)
+        return bool(self.distances(self.limit()).max() > width * (FAR + math.log(len(self.z))))
 
     def distances(self, limit: float) -> np.ndarray:
         """How far out on flat ground each chain is, or 0 if it is not far."""

@@ -161,4 +161,4 @@ def _tuning(old: dict[str, Any]) -> Tuning:
 
 def _reference(anchor: dict[str, Any]) -> Reference:
     names = "num_steps", "num_distinct", "centre", "axes", "loc", "scale", "values"
-    return Reference._make([*map(anchor.get, names), tuple(map(_mode, anchor.get("regions", ())))])
+    return Reference(*(anchor[name] for name in names))._replace(modes=tuple(map(_mode, anchor.get("regions", ()))))

@@ -23,6 +23,8 @@ from tfp_nested_rhat._sampling.warmup.stopping import StoppingRule, growing_wind
 CLIMB_WINDOW = 4
 # Groups of pilots that have not met in this many steps are apart.
 _STEPS_APART = 10
+# So many chains that stay apart keep the bulk from forgetting. Fewer get this many times as long as the bulk took.
+_MORE_THAN_A_FEW, _TAIL_TIME = 4, 3
 # The columns that are searched for such groups.
 _NUM_SLOWEST = 8
 _FIRST_STEP_SIZE = 0.5
@@ -93,14 +95,15 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     if is_over and state.num_chains < len(search.mode_of):
         return Outcome(_set_aside(run, np.zeros(state.num_chains, bool), len(search.mode_of)), False)
     if is_over:
-        ensemble = ensemble._replace(tuning=(tails.unless_light(ensemble.tuning[0], state),))
+        ensemble = tails.unless_light(run).ensemble
         return Outcome(_together(run, search.add(ensemble, ensemble.num_steps - run.progress.began_at)), False)
     if comparison.forgotten or (age := ensemble.num_steps - comparison.reference.num_steps) < _STEPS_APART:
         return outcome
     if not search.found and (run := checks.note_bad_gradient(setup, run, state.gradient)).findings.bad_gradient:
         return Outcome(run, False)
-    # One or two chains may only be in a tail, so moves along it get time to bring them in.
-    slowest, fewest = np.argsort(-comparison.autocorrelations)[:_NUM_SLOWEST], 3 if age < 2 * _STEPS_APART else 1
+    # A few chains may only be in a tail, so they get time to come in.
+    is_late = age >= max(2 * _STEPS_APART, _TAIL_TIME * (comparison.reference.bulk_age or age))
+    slowest, fewest = np.argsort(-comparison.autocorrelations)[:_NUM_SLOWEST], 1 if is_late else _MORE_THAN_A_FEW
     # Over a long time many change sides, even between modes that are well apart.
     is_long = ensemble.num_steps - earlier.num_steps >= _STEPS_APART
     before = comparison.reference.compare(earlier.state).values if is_long else comparison.reference.values

@@ -38,7 +38,9 @@ class Stage(NamedTuple):
             ensemble = run.ensemble._replace(num_divergences=0)
             run = run._replace(ensemble=self.kernel.advance(ensemble, num_steps, self.adaptations, setup.density))
             if self.adaptations:
-                comparison = run.reference.compare(run.ensemble.state) if run.reference else None
+                if run.reference:
+                    comparison = run.reference.compare(run.ensemble.state).noted(run.ensemble.num_steps)
+                    run = run._replace(reference=comparison.reference)
                 run = checks.record(setup, run, checks.of_warmup(setup, run), comparison)
         outcome = Outcome(*rule.update(setup, run, comparison), comparison, earlier)
         return self.after(setup, outcome) if self.after else outcome

@@ -2,8 +2,6 @@
 
 from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
 from tfp_nested_rhat._sampling.adaptation.tails import brings_in, reaches_further
-from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
-from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.drivers.default import chains_by_mode
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
@@ -21,7 +19,7 @@ def adopted(setup: Setup, run: Run, is_held_up: bool = False, is_expected: bool 
     tuning = list(run.ensemble.tuning)
     for i, chains in chains_by_mode(run.ensemble):
         misfit = Misfit.of(chains, mode := tuning[i].mode)
-        if not (is_expected or mode.tails or misfit.is_heavy()):
+        if not (is_expected or mode.tails or misfit.is_heavy(mode)):
             continue
         new, random = mode._replace(tails=adaptation.fitted(mode, misfit), profiles=()), run.random(Stream.TRIALS, i)
         helps = brings_in if is_held_up else reaches_further
@@ -30,6 +28,9 @@ def adopted(setup: Setup, run: Run, is_held_up: bool = False, is_expected: bool 
     return run._replace(ensemble=run.ensemble._replace(tuning=tuple(tuning)))
 
 
-def unless_light(tuning: Tuning, chains: State) -> Tuning:
-    """Pilots that were still on their way may only have seemed to be in a heavy tail."""
-    return tuning.setting(tails=None) if tuning.mode.tails and not Misfit.of(chains, tuning.mode).is_heavy() else tuning
+def unless_light(run: Run) -> Run:
+    """For chains of one mode that have had time to settle. On their way they may only have seemed to be in a tail."""
+    (tuning,), ensemble = run.ensemble.tuning, run.ensemble
+    if not tuning.mode.tails or Misfit.of(ensemble.state, tuning.mode).is_heavy(tuning.mode):
+        return run
+    return run._replace(ensemble=ensemble._replace(tuning=(tuning.setting(tails=None),)))

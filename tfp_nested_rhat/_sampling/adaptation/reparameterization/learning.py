@@ -75,11 +75,13 @@ def learn(
 def _helps(layer: Shared | Local, before: Influence, after: Influence) -> bool:
     """Whether it takes away half of its scales' influence, and passes less on to other coordinates than they had.
 
-    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does.
+    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does. One strong
+    influence that is left would limit the step size as before.
     """
     had, has = (x.total[layer.scales].sum() for x in (before, after))
     passed_on = after.total.sum() - has - (before.total.sum() - had)
-    return has < max(had / 2, _SLIGHT) and passed_on < max(had, _SLIGHT)
+    was, worst = (np.median(x.largest[layer.scales]) for x in (before, after))
+    return has < max(had / 2, _SLIGHT) and worst < max(was / 2, scales.WEAK) and passed_on < max(had, _SLIGHT)
 
 
 def _next_shared(
