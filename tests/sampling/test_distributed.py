@@ -103,10 +103,10 @@ def assert_is_one_run_of_jax(out):
     assert_is_one_run(out)
     assert not out["has_tensorflow"]
     assert_shares(out["is_in_second_mode"], 1 / (1 + np.exp(-1)))
-    # Between checks, chains are on both devices, and each of the 200 last steps of tuning exchanges seven sums.
+    # Between checks, chains are on both devices, and each of the 200 last steps of tuning exchanges six sums.
     assert len(set(out["places"]) - {"cpu"}) == 2
-    assert np.sum(out["sizes"] == 7) >= 200
-    assert np.sum(out["sizes"] > 7) < 100
+    assert np.sum(out["sizes"] == 6) >= 200
+    assert np.sum(out["sizes"] > 6) < 100
 
 
 @pytest.mark.slow

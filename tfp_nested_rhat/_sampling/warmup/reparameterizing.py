@@ -39,7 +39,8 @@ def look_for_scales(setup: Setup, run: Run) -> Run:
     run = run._replace(scale_search=(search := search._replace(suspects=tuple(sorted({*search.suspects, *suspects})))))
     # The present coordinates have served the pilots that are through.
     is_needless = run.mode_search and run.mode_search.found and _scales(new) <= _scales(old)
-    if not new or is_needless or not run.settings.reparameterize or budget.for_pilots(run) < _MIN_STEPS_LEFT:
+    is_needless = is_needless or new is old or not (new or old)
+    if is_needless or not run.settings.reparameterize or budget.for_pilots(run) < _MIN_STEPS_LEFT:
         return run
     density = setup.density.under(new)
     moved = density.at(inverse(new, position))

@@ -29,7 +29,7 @@ _TOLERANCE, _ROUGH = 0.25, 5.0
 _CURVATURES = np.exp(-3), np.exp(14)
 # The fall of the log density for each e-fold of the coordinate, under which even a very vague prior would show.
 _FLAT = 1e-3
-# The change in a log width that shows a coordinate to be no bystander. A shift must be of four times as many widths.
+# The change in the log widths that shows the rest to be no bystanders. A shift must be of four times as many widths.
 _COUPLED = 0.5
 
 
@@ -79,10 +79,8 @@ class Conditional:
         if not (len(table) and len(self._rest)):
             return False
         shifts, log_ratios = np.ptp(table[:, :2, (r := self._design.shape[1]) :], axis=0)
-        return (
-            r == MAX_PARTNERS
-            or max(np.max(shifts / self._metric.widths()[self._rest]) / 4, log_ratios.max()) > _COUPLED
-        )
+        changes = shifts / self._metric.widths()[self._rest] / 4, log_ratios
+        return bool(r == MAX_PARTNERS or np.linalg.norm(changes, axis=1).max() > _COUPLED)
 
     def first_guess(self, values: np.ndarray) -> np.ndarray:
         table = np.repeat(self._first[None], len(values), axis=0)

@@ -107,11 +107,11 @@ def _follow(
 ) -> Search:
     """If no Gaussian fits the others, as at a boundary of the support, they are left where they are."""
     coordinate, partners = suspect
-    seen, width = chains.position[:, coordinate], mode.metric.widths()[coordinate]
+    seen, widths = chains.position[:, coordinate], (mode.metric.widths(), mode.metric.widths_given_others())
     order = np.r_[coordinate, partners, np.setdiff1d(np.arange(len(mode.centre)), [coordinate, *partners])]
-    for carried, count in (order, len(partners)), (order[:1], 0):
+    for carried, count, width in zip((order, order[:1]), (len(partners), 0), widths, strict=True):
         conditional = Conditional(carried, count, anchor, metric, random)
-        if profile := (yield from following.follow(conditional, seen, width)):
+        if profile := (yield from following.follow(conditional, seen, width[coordinate])):
             if is_served(profile) or not conditional.is_crowded(profile.table):
                 return profile
             return (yield from _verified(profile if mode.profiles else _served_among(profile, seen), chains))

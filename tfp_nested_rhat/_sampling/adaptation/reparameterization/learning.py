@@ -46,7 +46,7 @@ def learn(
     kept = {int(layer.scales[0]): layer.knots[[1, -2]] for layer in old if isinstance(layer, Shared)}
     kind, tried, position, ahead = np.finfo(position.dtype), list[int](), position.astype(float), ahead.astype(float)
     if len((cloud := Cloud.of(density, ahead)).position) < _MIN_CHAINS:
-        return Learned((), ())
+        return Learned(old, ())
     first = influence = scales.measure(density, cloud, doubt, random)
     found, num_failures = list[tuple[Shared | Local, Survey | None]](), 0
     paired = local.learn(density, cloud, influence) if Mechanism.LOCAL_SCALES in mechanisms else None
@@ -58,9 +58,9 @@ def learn(
         inner = reparameterized(numpy_backend, (layer,), density)
         inside = Cloud.of(inner, layer.inverse(cloud.position))
         after = scales.measure(inner, inside, doubt, random) if len(inside.position) >= _MIN_CHAINS else None
-        # A neck holds mass that chains would miss, and an old layer has had its trial.
-        is_needed = survey and (survey.neck or layer.scales[0] in kept)
-        if not (after and (is_needed or Mechanism.LAYER_TRIALS not in mechanisms or _helps(layer, influence, after))):
+        # A neck holds mass that chains would miss.
+        is_needed = (survey and survey.neck) or Mechanism.LAYER_TRIALS not in mechanisms
+        if not (after and (is_needed or _helps(layer, influence, after, layer.scales[0] in kept))):
             num_failures += 1
             continue
         density, cloud, influence, position = inner, inside, after, layer.inverse(position)
@@ -72,16 +72,16 @@ def learn(
     return Learned(layers, tuple(first.scales().tolist()))
 
 
-def _helps(layer: Shared | Local, before: Influence, after: Influence) -> bool:
+def _helps(layer: Shared | Local, before: Influence, after: Influence, is_old: bool) -> bool:
     """Whether it takes away half of its scales' influence, and passes less on to other coordinates than they had.
 
     It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does. One strong
-    influence that is left would limit the step size as before.
+    influence that is left would limit the step size as before, and that alone counts against a layer that `is_old`.
     """
     had, has = (x.total[layer.scales].sum() for x in (before, after))
     passed_on = after.total.sum() - has - (before.total.sum() - had)
     was, worst = (np.median(x.largest[layer.scales]) for x in (before, after))
-    return has < max(had / 2, _SLIGHT) and worst < max(was / 2, scales.WEAK) and passed_on < max(had, _SLIGHT)
+    return worst < max(was / 2, scales.WEAK) and (is_old or max(2 * has, passed_on) < max(had, 2 * _SLIGHT))
 
 
 def _next_shared(
