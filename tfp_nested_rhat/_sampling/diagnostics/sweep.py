@@ -41,12 +41,10 @@ _NUM_METRIC_UPDATES = 8
 
 def check(setup: Setup, run: Run) -> Run:
     """Notes what it finds. A run with the default kernel keeps what it needs to do better at another attempt."""
-    random, start = run.random(Stream.SWEEP), run.ensemble.state
     if run.findings.is_served and not run.settings.num_warmup_steps:
-        # New profiles would only repeat warmup's look, unless its own show that something is amiss.
-        modes = tuple(mode._replace(tails=None) for mode in run.ensemble.modes)
-        if not (any(mode.profiles for mode in modes) and any(_sweep(setup, random, start, modes))):
-            return run
+        # New profiles would only repeat warmup's look.
+        return run
+    random, start = run.random(Stream.SWEEP), run.ensemble.state
     start = setup.density.at(start.position) if setup.user_kernel else start
     for _ in range(2):
         modes = _with_profiles(setup, run, random, start := start.take(random.permutation(start.num_chains)))

@@ -39,13 +39,14 @@ def followed(setup: Setup, run: Run, tuning: Tuning, chains: State, index: int) 
     random = run.random(Stream.PROFILES, index)
     profiles = learning.learn(random, setup.density.in_float64, chains, tuning.mode, setup.visited(run))
     endless = (setup.target.names[x.coordinate] for x in profiles if x.is_endless)
-    run = run.noting(endless=tuple(dict.fromkeys([*run.findings.endless, *endless])))
-    run, lacking = run._replace(followed_at=run.ensemble.num_steps), sum(not learning.is_served(x) for x in profiles)
+    run = run._replace(followed_at=run.ensemble.num_steps).noting(
+        is_served=run.findings.is_served and all(map(learning.is_served, profiles)),
+        endless=tuple(dict.fromkeys([*run.findings.endless, *endless])),
+    )
     if run.stage == ADAPTATION:
         # Pilots that were carried to another peak would make one mode of the two.
         profiles = [x.basin(np.median(chains.position[:, x.coordinate])) for x in profiles]
     needed = learning.needed(random, setup.density, chains, profiles)
-    run = run.noting(is_served=run.findings.is_served and len(needed) == lacking)
     needed += learning.needed(random, setup.density, chains, learning.worth_keeping(tuning.mode.profiles, needed))
     # The first profiles may cover the tails that were found. Any others are soon found again.
     tails = None if needed and not tuning.mode.profiles else tuning.mode.tails

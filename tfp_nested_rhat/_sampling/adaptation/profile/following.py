@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from tfp_nested_rhat._sampling.adaptation.profile.conditional import Conditional, Knots
 from tfp_nested_rhat._sampling.density.batches import Search
@@ -35,17 +35,18 @@ _Wanted: TypeAlias = Iterator[tuple[float, np.ndarray]]
 """Values for new knots, each with a guess at its row of the table."""
 
 
-def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
+def follow(conditional: Conditional, seen: np.ndarray, width: float, is_fine: bool = True) -> Search:
     """Returns a `Profile`, or None if no Gaussians could be fitted from the start to the chains.
 
     HMC is tuned for chains that have been `seen` at these values, and takes the coordinate to have this `width`.
+    Unless it `is_fine`, it gets few knots if its fits are slow to settle.
     """
     values = conditional.start + conditional.width * _LADDER
     tried = yield from conditional.fit(values, conditional.first_guess(values), -np.inf)
-    # Where many coordinates are coupled, fits may not settle even among the chains. More knots would only be noise.
-    num_gradients, is_coarse = 0, _is_unsettled(conditional, tried, tried.num_steps[:3])
+    # Where many coordinates are coupled, fits may not settle even among the chains. Their shapes are then noise.
+    num_gradients, is_unsettled = 0, _is_unsettled(conditional, tried, tried.num_steps[:3])
     low, high = np.quantile(seen, [0.02, 0.98])
-    while num_gradients < (_MAX_IF_COARSE if is_coarse else _MAX_IN_SEQUENCE):
+    while num_gradients < (_MAX_IF_COARSE if (is_coarse := is_unsettled and not is_fine) else _MAX_IN_SEQUENCE):
         if not len((knots := _usable(tried, conditional.start)).values):
             return None
         wanted = [] if is_coarse else [*_between(tried, knots, conditional)][: max(_MAX_KNOTS - len(tried.values), 0)]
@@ -57,7 +58,7 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
         new = yield from conditional.fit(values, guess, knots.log_densities.max())
         num_gradients += new.num_steps.max()
         tried, among = _merged(tried, new), new.num_steps[(values > low) & (values < high)]
-        is_coarse |= _is_unsettled(conditional, tried, among)
+        is_unsettled |= _is_unsettled(conditional, tried, among)
     knots = _usable(tried, conditional.start)
     # One that does not reach the chains is of another mode, and cannot say how much mass that has.
     if len(knots.values) < 3 or not knots.values[0] <= np.median(seen) <= knots.values[-1]:
@@ -66,6 +67,8 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float) -> Search:
     options = [_misfits(knots, conditional.residuals, home, width) for home in np.quantile(seen, [0.5, 0.3, 0.7])]
     unserved = [np.mean(np.interp(seen, knots.values, misfits) > 1) for misfits in options]
     misfits = options[np.argmin(np.floor(4 * np.array(unserved)))]
+    if is_unsettled:
+        misfits = ndimage.minimum_filter1d(misfits, 3)
     if is_coarse:
         misfits = _beyond(np.abs(knots.values - np.median(seen)) / max(width, (high - low) / 4) / _FAR)
     below = yield from _is_endless(tried, knots, conditional, -1)

@@ -17,6 +17,8 @@ from tfp_nested_rhat._sampling.robust import MOST_CHAINS, median
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
 _MAX_FOLLOWED = 8
+# More suspects than these are mostly the effects of a hierarchy. Only the worst of each kind is then worth any effort.
+_CROWD, _FINE_IN_A_CROWD = 32, 2
 # Two of the default draws.
 _NOTICEABLE = 1e-3
 # If HMC serves less of the mass, it was tuned in the wrong place.
@@ -35,9 +37,11 @@ def learn(
     """
     if not (chains := _finite(chains)).num_chains:
         return []
-    suspects = screening.suspects(density, chains, mode.metric)[:_MAX_FOLLOWED]
+    suspects = screening.suspects(density, chains, mode.metric)
+    num_fine = _MAX_FOLLOWED if len(suspects) <= _CROWD else _FINE_IN_A_CROWD
     searches = [
-        _follow(random, x, _anchor(chains, x.coordinate, mode.metric), mode.metric, chains, mode) for x in suspects
+        _follow(random, x, _anchor(chains, x.coordinate, mode.metric), mode.metric, chains, mode, i < num_fine)
+        for i, x in enumerate(suspects[:_MAX_FOLLOWED])
     ]
     profiles = [x for x in together(density, searches) if x]
 
@@ -46,7 +50,7 @@ def learn(
         places = places.take(~profile.serves(places.position))
     if crevice := screening.in_a_crevice(density, places, chains, mode.metric):
         suspect, place, metric = crevice
-        profiles += filter(None, together(density, [_follow(random, suspect, place, metric, chains, mode)]))
+        profiles += filter(None, together(density, [_follow(random, suspect, place, metric, chains, mode, True)]))
     return profiles
 
 
@@ -103,15 +107,25 @@ def _anchor(chains: State, coordinate: int, metric: Metric) -> State:
 
 
 def _follow(
-    random: np.random.Generator, suspect: Suspect, anchor: State, metric: Metric, chains: State, mode: Mode
+    random: np.random.Generator,
+    suspect: Suspect,
+    anchor: State,
+    metric: Metric,
+    chains: State,
+    mode: Mode,
+    is_fine: bool,
 ) -> Search:
-    """If no Gaussian fits the others, as at a boundary of the support, they are left where they are."""
+    """If no Gaussian fits the others, as at a boundary of the support, they are left where they are.
+
+    Such a slice is narrower than the marginal and off its centre, so it is judged by a width between the two.
+    """
     coordinate, partners = suspect
-    seen, widths = chains.position[:, coordinate], (mode.metric.widths(), mode.metric.widths_given_others())
+    seen, width = chains.position[:, coordinate], mode.metric.widths()[coordinate]
     order = np.r_[coordinate, partners, np.setdiff1d(np.arange(len(mode.centre)), [coordinate, *partners])]
-    for carried, count, width in zip((order, order[:1]), (len(partners), 0), widths, strict=True):
+    between = (width * mode.metric.widths_given_others()[coordinate]) ** 0.5
+    for carried, count, unit in (order, len(partners), width), (order[:1], 0, between):
         conditional = Conditional(carried, count, anchor, metric, random)
-        if profile := (yield from following.follow(conditional, seen, width[coordinate])):
+        if profile := (yield from following.follow(conditional, seen, unit, is_fine)):
             if is_served(profile) or not conditional.is_crowded(profile.table):
                 return profile
             return (yield from _verified(profile if mode.profiles else _served_among(profile, seen), chains))

@@ -42,6 +42,7 @@ def learn(
     """The `density` is probed around the chains that are `ahead`, and the layers must serve all those at `position`.
 
     The scales of an `old` one are tried again, since the chains that needed them may no longer be among those.
+    It stays if there is no layer to try.
     """
     kept = {int(layer.scales[0]): layer.knots[[1, -2]] for layer in old if isinstance(layer, Shared)}
     kind, tried, position, ahead = np.finfo(position.dtype), list[int](), position.astype(float), ahead.astype(float)
@@ -69,7 +70,7 @@ def learn(
     layers: Reparameterization = tuple(layer for layer, _ in found)
     if Mechanism.NORMALIZED_SCALES in mechanisms:
         layers = _with_marginal(found, position.shape[1])
-    return Learned(layers, tuple(first.scales().tolist()))
+    return Learned(layers if found or num_failures else old, tuple(first.scales().tolist()))
 
 
 def _helps(layer: Shared | Local, before: Influence, after: Influence, is_old: bool) -> bool:
