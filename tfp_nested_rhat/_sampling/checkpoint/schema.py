@@ -78,7 +78,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "reference": (Reference, "num_steps num_distinct centre axes loc unit values modes chosen bulk_age"),
     "burn-in": (SinceReference, "step_size knows_tails"),
     "mode search": (ModeSearch, "pilots idle_steps mode_of copy_of found has_turns has_climbed_to_peaks scouts"),
-    "found mode": (FoundMode, "state tuning is_explored profiles num_steps"),
+    "found mode": (FoundMode, "state tuning is_explored profiles num_steps bulk_age"),
     "scale search": (ScaleSearch, "looked_at num_looks num_learned has_scales suspects"),
 }
 _KINDS = {cls: kind for kind, (cls, _) in RECORDS.items()}

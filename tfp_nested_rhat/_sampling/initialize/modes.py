@@ -45,6 +45,8 @@ class FoundMode(NamedTuple):
     """Also those that its kernel does not need. They lead out of arms that have no mass."""
     num_steps: int = 0
     """That its pilots took to settle."""
+    bulk_age: int = 0
+    """That the bulk of them took to forget, in the end."""
 
     def holds(self, others: State) -> np.ndarray:
         """Which chains could pass for this mode's own, or are in one of its arms."""
@@ -65,7 +67,7 @@ class FoundMode(NamedTuple):
             carried = arm.carry(others.position, np.full(others.num_chains, middle))[0]
             distance = np.linalg.norm(mode.metric.whiten(carried - mode.centre), axis=1)
             # An arm that is wide may enclose another mode, which stands out by its height.
-            is_level = arm.surplus(others) <= median(arm.surplus(self.state)) + usual_change(len(mode.centre)) / 2
+            is_level = arm.surplus(others, self.state) <= usual_change(len(mode.centre)) / 2
             is_held |= arm.serves(others.position) & (distance <= usual[0]) & is_level
         return is_held
 
@@ -129,12 +131,12 @@ class ModeSearch(NamedTuple):
         index[is_empty] = np.resize(np.flatnonzero(~aside), is_empty.sum())
         return self.leave(ensemble, aside)._replace(copy_of=self.copy_of[index]), copied(ensemble, index)
 
-    def add(self, ensemble: Ensemble, num_steps: int) -> "ModeSearch":
+    def add(self, ensemble: Ensemble, num_steps: int, bulk_age: int) -> "ModeSearch":
         """Its one mode, made ready for labels and jumps."""
         (tuning,), state = ensemble.tuning, ensemble.state
         tuning = tuning._replace(mode=tuning.mode._replace(metric=tuning.mode.metric.aligned()))
         tuning = tuning.setting(log_density=log_density_at_centre(tuning.mode, state))
-        found = FoundMode(state, tuning, num_steps=num_steps)
+        found = FoundMode(state, tuning, num_steps=num_steps, bulk_age=bulk_age)
         return self.leave(ensemble, mode=len(self.found))._replace(found=(*self.found, found))
 
     def come_home(self, ensemble: Ensemble) -> "ModeSearch":

@@ -39,8 +39,9 @@ def send(random: np.random.Generator, found: FoundMode, density: Density, mechan
     """
     mode, pilots = found.tuning.mode, found.state
     scouts, is_halo = _start(random, mode, pilots.num_chains, density)
-    if not scouts.num_chains:
-        return scouts
+    # If pilots are slow too, lingering shows nothing. Burn-in is then long enough for HMC to find a tail.
+    if not scouts.num_chains or (found.bulk_age > _PATIENCE / 2 and not is_halo):
+        return scouts.take(slice(0))
     margin, limit = usual_change(len(mode.centre)), Misfit.of(pilots, mode).limit()
     lowest, highest = np.nanquantile(pilots.log_density, [0, 1])
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import interpolate, signal, special
 
 from tfp_nested_rhat._sampling.chains import State
+from tfp_nested_rhat._sampling.robust import median
 
 _CELLS_PER_INTERVAL = 8
 # The marginal is only an estimate, and a chain cannot leave a cell that is proposed too seldom. So these shares of the
@@ -66,10 +67,13 @@ class Profile(NamedTuple):
     def misfit(self, values: np.ndarray) -> np.ndarray:
         return np.interp(values, self.knots, self.misfits)
 
-    def surplus(self, state: State) -> np.ndarray:
-        """Each chain's log density, less what is usual at its value of the coordinate."""
-        usual = self.log_densities - self.table[:, 1].sum(axis=1)
-        return state.log_density - np.interp(state.position[:, self.coordinate], self.knots, usual)
+    def surplus(self, state: State, usual: State) -> np.ndarray:
+        """Each chain's log density, less what some `usual` ones suggest for its value of the coordinate."""
+        heights = self.log_densities - self.table[:, 1].sum(axis=1)
+        own, of_usual = (
+            x.log_density - np.interp(x.position[:, self.coordinate], self.knots, heights) for x in (state, usual)
+        )
+        return own - median(of_usual)
 
     def serves(self, position: np.ndarray) -> np.ndarray:
         """Which chains are beyond HMC, and where the profile expects them to be."""

@@ -95,8 +95,8 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     if is_over and state.num_chains < len(search.mode_of):
         return Outcome(_set_aside(run, np.zeros(state.num_chains, bool), len(search.mode_of)), False)
     if is_over:
-        ensemble = tails.unless_light(run).ensemble
-        return Outcome(_together(run, search.add(ensemble, ensemble.num_steps - run.progress.began_at)), False)
+        times = ensemble.num_steps - run.progress.began_at, comparison.reference.bulk_age
+        return Outcome(_together(run, search.add(tails.unless_light(run).ensemble, *times)), False)
     if comparison.forgotten or (age := ensemble.num_steps - comparison.reference.num_steps) < _STEPS_APART:
         return outcome
     if not search.found and (run := checks.note_bad_gradient(setup, run, state.gradient)).findings.bad_gradient:

@@ -64,9 +64,11 @@ def _is_due(setup: Setup, run: Run) -> bool:
         return False
     has_arrived = run.stage == ADAPTATION and search.num_looks <= search.num_learned < 2
     # Pilots that have moved on since a look that found nothing may only have seemed to arrive.
-    has_moved = (run.reference.num_steps if run.reference else num_steps) > search.looked_at
+    since = run.reference.num_steps if run.reference else num_steps
+    has_moved = since > search.looked_at
     has_arrived |= has_moved and _is_first_to_adapt(run) and not search.has_scales
-    is_held_up = num_steps >= max(run.progress.began_at + _PATIENCE, 2 * search.looked_at)
+    since = since if run.stage == ADAPTATION else run.progress.began_at
+    is_held_up = num_steps >= max(since + _PATIENCE, 2 * search.looked_at)
     return has_arrived or (is_held_up and (run.settings.reparameterize or not search.has_scales))
 
 

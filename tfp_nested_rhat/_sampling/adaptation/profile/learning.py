@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tfp_nested_rhat._sampling.adaptation.per_chain import usual_change
 from tfp_nested_rhat._sampling.adaptation.profile import following, screening
 from tfp_nested_rhat._sampling.adaptation.profile.conditional import Conditional
 from tfp_nested_rhat._sampling.adaptation.profile.screening import Suspect
@@ -47,7 +48,9 @@ def learn(
 
     places = _finite(State(*map(np.concatenate, zip(chains, visited, strict=True)))) if visited else chains
     for profile in profiles:
-        places = places.take(~profile.serves(places.position))
+        # A profile may have stepped over a spike, which stands out by its height.
+        is_level = profile.surplus(places, chains) <= usual_change(len(mode.centre)) / 2
+        places = places.take(~(profile.serves(places.position) & is_level))
     if crevice := screening.in_a_crevice(density, places, chains, mode.metric):
         suspect, place, metric = crevice
         profiles += filter(None, together(density, [_follow(random, suspect, place, metric, chains, mode, True)]))

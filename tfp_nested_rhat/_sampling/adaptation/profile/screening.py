@@ -12,6 +12,7 @@ import numpy as np
 
 from tfp_nested_rhat._sampling.chains import State
 from tfp_nested_rhat._sampling.density.density import Evaluate
+from tfp_nested_rhat._sampling.robust import spread
 from tfp_nested_rhat._sampling.transforms.metric import Metric
 
 # In the metric's standard deviations. A Gaussian has fallen by e^-24 there, so any wider part that matters is on top.
@@ -74,7 +75,9 @@ def in_a_crevice(
     """
     steepness = np.abs(places.gradient) * metric.widths_given_others()
     is_high = places.log_density > np.quantile(chains.log_density, 0.1)
-    if not (index := np.flatnonzero(is_high & (steepness.max(axis=1) > _CREVICE))).size:
+    # The metric may still be that of the narrow part, if moves along tails have taken the chains out of it.
+    is_steep = steepness * np.maximum(spread(chains.position) / metric.widths() / _PUSH, 1) > _CREVICE
+    if not (index := np.flatnonzero(is_high & is_steep.any(axis=1))).size:
         return None
     chosen = index[np.argsort(places.log_density[index])[[3 * len(index) // 4]]]
     coordinate = steepness[chosen].argmax()
