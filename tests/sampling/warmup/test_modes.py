@@ -114,7 +114,7 @@ def test_a_pilot_does_not_leave_its_place_because_one_of_its_copies_was_lucky():
     mode = Mode(diagonal_metric(np.ones(2)), np.full(2, 9.0), 1.0, 1.5)
     home, away = (density.at(rng.normal(x, 1, (128, 2))) for x in (9, -9))
     ensemble = placing.new_ensemble(home, np.zeros(2, np.int32))._replace(tuning=(Tuning(mode),))
-    search = ModeSearch.begin(ensemble).add(ensemble, 1).sending(np.arange(128) == 5, away.take([0])).next_turn(128)
+    search = ModeSearch.begin(ensemble).add(ensemble, 1, 1).sending(np.arange(128) == 5, away.take([0])).next_turn(128)
     for num_home, is_done in (8, False), (128, True):
         copies = placing.placed(ensemble, away.put(np.arange(num_home), home.take(np.arange(num_home))))
         assert search.come_home(copies).is_done().all() == is_done

@@ -35,10 +35,10 @@ class BurnIn(StoppingRule):
     max_fall: float = 2
     """Of the step size. One that falls by a greater factor shows that chains are still finding narrower places."""
     frozen_share: float = 1 / 3
-    """Of the steps that the bulk took to forget, since tuning rests on hundreds of chains alike. Any further time that
-    arms took counts in full. So does all the time with moves along tails, which are fitted to a few chains."""
+    """Of the steps that the bulk took to forget, since tuning rests on hundreds of chains alike. Moves along tails and
+    arms rest on a few, so the time that those take counts in full."""
     steps_to_fill: int = 6
-    """A profile move redraws its coordinate. One that works has put chains in its arm by then, whatever else is slow."""
+    """Such a move redraws a chain's place. One that works has put chains in its tail by then, whatever else is slow."""
 
     def must_give_up(self, setup: Setup, run: Run) -> bool:
         findings = run.findings
@@ -63,12 +63,12 @@ class BurnIn(StoppingRule):
         run = tails.unless_light(run) if is_fading and len(run.ensemble.modes) == 1 else run
         ensemble, since, reference = run.ensemble, run.progress.state, comparison.reference
         run = checks.note_bad_gradient(setup, run, ensemble.state.gradient)
-        age, has_rays = ensemble.num_steps - reference.num_steps, any(x.tails for x in ensemble.modes)
-        has_tails = has_rays or any(x.profiles for x in ensemble.modes)
-        if has_tails and not (has_rays or since.knows_tails or len(ensemble.modes) > 1) and age >= self.steps_to_fill:
+        age, has_one_mode = ensemble.num_steps - reference.num_steps, len(ensemble.modes) == 1
+        has_tails = any(x.tails or x.profiles for x in ensemble.modes)
+        if has_tails and has_one_mode and not since.knows_tails and age >= self.steps_to_fill:
             return restarted(setup, run, reference.num_distinct, knows_tails=True), False
 
-        forgotten = comparison.forgotten or (is_fading and len(ensemble.modes) == 1 and not has_tails)
+        forgotten = comparison.forgotten or (is_fading and has_one_mode and not has_tails)
         checks_stayers = forgotten and has_tails and setup.uses(Mechanism.STAYERS)
         if not forgotten or ensemble.num_stuck() or (checks_stayers and comparison.has_stayers()):
             return run.noting(no_jumps=self._jumps_are_hopeless(setup, run, comparison, age)), False
@@ -79,8 +79,9 @@ class BurnIn(StoppingRule):
 
         # The draw is one of them. Each failure doubles the time.
         num_frozen = age * 2 ** min(run.num_failed_attempts, budget.MAX_ATTEMPTS - 1)
-        if ensemble.modes and not (has_rays or run.num_failed_attempts):
-            num_frozen -= int((1 - self.frozen_share) * (reference.bulk_age if has_tails else age))
+        if ensemble.modes and not run.num_failed_attempts:
+            of_bulk = max(reference.bulk_age - self.steps_to_fill, 0) * has_one_mode if has_tails else age
+            num_frozen -= int((1 - self.frozen_share) * of_bulk)
         num_frozen = max(num_frozen - 1, 1)
         num_frozen = min(num_frozen, budget.steps_left(run)) * setup.uses(Mechanism.FROZEN_BURN_IN)
         return run._replace(reference=None, num_frozen_steps=num_frozen).noting(

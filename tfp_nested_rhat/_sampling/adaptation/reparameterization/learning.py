@@ -83,7 +83,7 @@ def _helps(layer: Shared | Local, before: Influence, after: Influence, is_old: b
     passed_on = after.total.sum() - has - (before.total.sum() - had)
     is_halved = 2 * after.total.sum() < before.total.sum() or max(2 * has, passed_on) < max(had, 2 * _SLIGHT)
     was, worst = (np.median(x.largest[layer.scales]) for x in (before, after))
-    return worst < max(was / 2, scales.WEAK) and (is_old or is_halved)
+    return worst < max(was / 2, _SLIGHT) and (is_old or is_halved)
 
 
 def _next_shared(
