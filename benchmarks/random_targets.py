@@ -58,20 +58,23 @@ def compiled(size, num_modes, **options):
     return modes, nr.Sampler(log_prob, **options)
 
 
-def fit(target, seed, **options):
+def sampler_for(target, **options):
     options = {"num_subchains": 128 if target.starts.shape[1] < LARGE else 32, "progress": False} | options
     if not isinstance(target, Target):
         from tfp_nested_rhat import Sampler, from_numpy
 
-        sampler = Sampler(from_numpy(target.value_and_gradient), **options)
-    else:
-        variables, sampler = compiled(target.starts.shape[1], len(target.modes), **options)
-        for into, mode in zip(variables, target.modes, strict=True):
-            for variable, value in zip(into, with_determinant(mode), strict=True):
-                variable.assign(np.asarray(value, float))
+        return Sampler(from_numpy(target.value_and_gradient), **options)
+    variables, sampler = compiled(target.starts.shape[1], len(target.modes), **options)
+    for into, mode in zip(variables, target.modes, strict=True):
+        for variable, value in zip(into, with_determinant(mode), strict=True):
+            variable.assign(np.asarray(value, float))
+    return sampler
+
+
+def fit(target, seed, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return sampler.run(target.starts, seed=seed)
+        return sampler_for(target, **options).run(target.starts, seed=seed)
 
 
 class Examiner:

@@ -32,15 +32,15 @@ COSTS = ("in_sequence", "per_draw", "seconds")
 
 
 class CostLimit:
-    """A callback that interrupts a run at `MAX_PER_DRAW`, counting all its chains for each gradient in sequence."""
+    """A callback that interrupts a run at a cost `per_draw`. It counts all chains for each gradient in sequence."""
 
-    def __init__(self):
-        self._in_sequence = self._in_total = 0
+    def __init__(self, per_draw=MAX_PER_DRAW):
+        self._limit, self._in_sequence, self._in_total = per_draw * stan_programs.ESS, 0, 0
 
     def __call__(self, check):
         self._in_total += (check.num_gradient_evals - self._in_sequence) * check.num_chains
         self._in_sequence = check.num_gradient_evals
-        if self._in_total > MAX_PER_DRAW * stan_programs.ESS and check.stage == "warmup":
+        if self._in_total > self._limit and check.stage == "warmup":
             raise KeyboardInterrupt
 
 
