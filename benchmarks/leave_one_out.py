@@ -22,12 +22,12 @@ from tfp_nested_rhat._sampling.mechanisms import Mechanism, all_but
 PROGRAMS = "eight_ pilots seeds surgical rats GLM losscurve dugongs arma M0 kidscore hmm intercept_non"
 # How many cases each family gives, and the most coordinates that one may have.
 FAMILIES = {"hierarchies": (12, 32), "nonlinear": (20, 30), "mixtures": (20, 10)}
-MAX_RATIO, MAX_USUAL, LEVEL = 4, 300, 1e-4
+MAX_RATIO, MAX_USUAL, LEVEL = 4, 150, 1e-4
 # These change nearly every run. The others are first left out together, and apart only if that changes anything.
 ALWAYS = (
-    "pilots greedy_acceptance step_size_relief lengths_by_curvature stretched_trajectories short_first_trajectories "
+    "pilots greedy_acceptance step_size_relief short_first_trajectories "
     "jitter step_size metric centre trajectory_length scouts peaks profile_moves reparameterization frozen_burn_in "
-    "relearning normalized_scales metric_from_curvature hidden_axes"
+    "relearning normalized_scales hidden_axes"
 )
 NAMES = [x.name.lower() for x in Mechanism]
 
@@ -95,10 +95,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES, metavar="NAME", help="mechanisms")
     parser.add_argument("--log", default=os.devnull, help="a file that gets one line of JSON on each changed run")
+    parser.add_argument("--families", nargs="+", choices=["stan", *FAMILIES], default=["stan", *FAMILIES])
     arguments = parser.parse_args()
     with random_targets.worker_for_each_core() as pool:
         work = functools.partial(trials, arguments.only, arguments.log)
-        found = [x for x in pool.imap_unordered(work, cases()) if x is not None]
+        jobs = [x for x in cases() if x[0] in arguments.families]
+        found = [x for x in pool.imap_unordered(work, jobs) if x is not None]
     print(f"{len(found)} cases.")
     report(arguments.only, [x for own in found for x in own])
 

@@ -35,12 +35,13 @@ class CostLimit:
     """A callback that interrupts a run at a cost `per_draw`. It counts all chains for each gradient in sequence."""
 
     def __init__(self, per_draw=MAX_PER_DRAW):
-        self._limit, self._in_sequence, self._in_total = per_draw * stan_programs.ESS, 0, 0
+        self._left, self._in_sequence, self._num_chains = per_draw * stan_programs.ESS, 0, 0
 
     def __call__(self, check):
-        self._in_total += (check.num_gradient_evals - self._in_sequence) * check.num_chains
-        self._in_sequence = check.num_gradient_evals
-        if self._in_total > self._limit and check.stage == "warmup":
+        # Those of the last check, or the pilots' exploration would count as the work of all the chains.
+        self._left -= (check.num_gradient_evals - self._in_sequence) * self._num_chains
+        self._in_sequence, self._num_chains = check.num_gradient_evals, check.num_chains
+        if self._left < 0 and check.stage == "warmup":
             raise KeyboardInterrupt
 
 

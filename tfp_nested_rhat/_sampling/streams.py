@@ -15,7 +15,6 @@ class Stream(enum.Enum):
     CLIMB = enum.auto()
     SCALE_SEARCH = enum.auto()
     RESCUE = enum.auto()
-    HOMING = enum.auto()
     SCOUTS = enum.auto()
     PROFILES = enum.auto()
     TRIALS = enum.auto()

@@ -68,7 +68,7 @@ def test_a_hopeless_run_gives_up_within_its_budget():
 @pytest.mark.parametrize(("step_size", "gain", "is_over"), [(1e-9, 1.0, False), (1e-9, -1.0, True), (0.5, 1.0, True)])
 def test_chains_that_stand_still_have_not_arrived_while_their_tiny_steps_are_growing(step_size, gain, is_over):
     state = State(np.zeros([8, 2]), np.zeros(8), np.ones([8, 2]))
-    own = PerChain(None, np.full(8, step_size), np.full(8, gain), np.full(8, 1.5), state.log_density)
+    own = PerChain(None, np.full(8, step_size), np.full(8, gain), state.log_density)
     assert climb.has_arrived(state, own) == is_over
 
 

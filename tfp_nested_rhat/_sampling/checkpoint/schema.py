@@ -69,7 +69,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "ray": (Ray, "basis log_probs"),
     "lines": (Lines, "directions log_probs"),
     # The states of adaptations.
-    "per-chain tuning": (PerChain, "metric step_size gain length earlier_log_density age stretch"),
+    "per-chain tuning": (PerChain, "metric step_size gain earlier_log_density age"),
     "metric window": (Window, "metric length num_seen rows"),
     "step size": (StepSizes, "value gain"),
     "trajectory length": (TrajectoryLength, "value room"),

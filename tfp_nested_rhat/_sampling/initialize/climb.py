@@ -18,8 +18,8 @@ from tfp_nested_rhat._sampling.mechanisms import Mechanism, Mechanisms
 from tfp_nested_rhat._sampling.robust import median
 from tfp_nested_rhat._sampling.streams import Stream
 
-# The share of its trajectory below which a step is far too short.
-_SHORT = 0.05
+# A step that is far too short, as a twentieth of a trajectory is.
+_SHORT = PerChainAdaptation.length / 20
 # A mode this many e-folds wider than another, in every direction, is taken to be beyond belief.
 _MAX_LOG_WIDTH_RATIO = 7
 
@@ -63,7 +63,7 @@ class Climb:
         if Mechanism.REPLACING_LAGGARDS in self.mechanisms:
             index = _leaders(ensemble.state, self.superchain)
             ensemble, own = placing.copied(ensemble, index), own.take(index)
-        states = {adaptation.name: adaptation.end_window(own, ensemble.state)}
+        states = {adaptation.name: own}
         return ensemble._replace(tuning=(Tuning(mode._replace(metric=own.metric), states),))
 
 
@@ -79,7 +79,7 @@ def has_arrived(state: State, own: PerChain) -> bool:
     rising = best - np.nanmax(own.earlier_log_density) > usual or rise[deficit <= 0].mean() > usual / 2
     closing = np.mean((deficit > 0) & (rise > np.maximum(deficit / 4, usual))) > np.mean(deficit > 0) / 4
     # A front whose steps are far too short, and all growing, has not stopped. It has yet to start.
-    starting = np.mean(((own.gain > 0) & (own.step_size < _SHORT * own.length))[deficit <= 0]) > 0.75
+    starting = np.mean(((own.gain > 0) & (own.step_size < _SHORT))[deficit <= 0]) > 0.75
     return not (rising or closing or starting)
 
 

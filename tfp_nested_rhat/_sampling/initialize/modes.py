@@ -1,6 +1,5 @@
 """The search for modes. When the pilots split into groups, each takes its turn, and is tuned by itself."""
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -14,13 +13,11 @@ from tfp_nested_rhat._sampling.adaptation.tuning import Tuning
 from tfp_nested_rhat._sampling.chains import State, Stats
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
-from tfp_nested_rhat._sampling.initialize import homing
 from tfp_nested_rhat._sampling.initialize.placing import copied, placed
 from tfp_nested_rhat._sampling.kernels.modes import Modes, Parameters, log_masses
 from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.kernels.rays import Ray, Tails
 from tfp_nested_rhat._sampling.kernels.tails import AlongTails
-from tfp_nested_rhat._sampling.mechanisms import Mechanisms
 from tfp_nested_rhat._sampling.robust import median
 
 # A pilot is in no mode while it waits for its turn, or if it has jumped out of a place that has no mass.
@@ -31,8 +28,6 @@ _RESCUE_INDEX = 8
 _LUCKY = 0.25
 # Most later turns end at a mode that is known. So they run with about so many chains, until those have settled.
 _FEW = 32
-# The steps that pilots get to reach a mode with its kernel, if none does.
-_PATIENCE = 8
 
 
 class FoundMode(NamedTuple):
@@ -145,26 +140,6 @@ class ModeSearch(NamedTuple):
         for index, found in enumerate(self.found):
             search = search.leave(ensemble, self._not_by_luck(found.holds(ensemble.state)), index)
         return search
-
-    def call_home(self, random: np.random.Generator, density: Density, mechanisms: Mechanisms) -> "ModeSearch":
-        """The pilots that wait run with the HMC of the latest mode, for as long as its own took to settle.
-
-        Those that reach it by then were only slow. The others stay where they were.
-        """
-        index, found = np.flatnonzero(self.mode_of == WAITING), self.found[-1]
-        waiting = self.pilots.take(index)
-        steps = homing.steps(random, found.tuning.mode, waiting, (), lambda x: ~found.holds(x), density, mechanisms)
-        state, is_home, latest = waiting, np.zeros(len(index), bool), 0
-        for turn, step in enumerate(itertools.islice(steps, found.num_steps)):
-            latest = turn if np.any(~step.is_out & ~is_home) else latest
-            state, is_home = step.state, ~step.is_out
-            if turn > 2 * latest + _PATIENCE:
-                break
-        mode_of = self.mode_of.copy()
-        mode_of[index[is_home]], idle_steps = len(self.found) - 1, self.idle_steps.copy()
-        idle_steps[index[is_home]] = 0
-        pilots = self.pilots.put(index[is_home], state.take(is_home))
-        return self._replace(pilots=pilots, mode_of=mode_of, idle_steps=idle_steps)
 
     def rescue(
         self, random: np.random.Generator, ensemble: Ensemble, stalled: np.ndarray, density: Density

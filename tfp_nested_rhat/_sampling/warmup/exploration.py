@@ -29,7 +29,7 @@ def explore(setup: Setup, outcome: Outcome) -> Outcome:
     for i, found in enumerate(search.found):
         if not found.is_explored:
             run, search = _explored(setup, run, search, i)
-    run = next_turn(run, search := _called_home(setup, run, search, 0))
+    run = next_turn(run, search)
     if search.has_waiting():
         return Outcome(run, False)
     if setup.uses(Mechanism.PEAKS) and not (search.has_climbed_to_peaks or run.findings.unsettled):
@@ -37,14 +37,8 @@ def explore(setup: Setup, outcome: Outcome) -> Outcome:
         is_brief = search.is_plain or bool(run.reparameterization)
         search = peaks.send_pilots(density, search, starts, is_brief, run.scale_search.suspects)
         if search.has_waiting():
-            return Outcome(next_turn(run, _called_home(setup, run, search, 1)), False)
+            return Outcome(next_turn(run, search), False)
     return Outcome(run._replace(mode_search=search), True)
-
-
-def _called_home(setup: Setup, run: Run, search: ModeSearch, index: int) -> ModeSearch:
-    if not setup.uses(Mechanism.CALLING_HOME):
-        return search
-    return search.call_home(run.random(Stream.HOMING, index), setup.density, setup.mechanisms)
 
 
 def _explored(setup: Setup, run: Run, search: ModeSearch, index: int) -> tuple[Run, ModeSearch]:

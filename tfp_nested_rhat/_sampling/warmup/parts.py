@@ -38,8 +38,6 @@ def whole_kernel(setup: Setup) -> Driver:
 
 def per_chain_adaptation(setup: Setup) -> PerChainAdaptation:
     adaptation = _optional(setup, Mechanism.METRIC, PerChainAdaptation(), fits_metric=False)
-    adaptation = _optional(setup, Mechanism.LENGTHS_BY_CURVATURE, adaptation, follows_curvature=False)
-    adaptation = _optional(setup, Mechanism.STRETCHED_TRAJECTORIES, adaptation, max_stretch=1)
     return _optional(setup, Mechanism.STEP_SIZE_RELIEF, adaptation, relief=math.inf)
 
 

@@ -3,15 +3,12 @@
 import numpy as np
 
 from tfp_nested_rhat._sampling.adaptation.reparameterization import learning
-from tfp_nested_rhat._sampling.adaptation.reparameterization.scales import Cloud, derivatives, principal_axes
-from tfp_nested_rhat._sampling.density.density import Evaluate
 from tfp_nested_rhat._sampling.initialize import placing
 from tfp_nested_rhat._sampling.mechanisms import Mechanism
 from tfp_nested_rhat._sampling.run import budget
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import ADAPTATION, INITIALIZATION, Run
 from tfp_nested_rhat._sampling.streams import Stream
-from tfp_nested_rhat._sampling.transforms.metric import Dense, Metric, diagonal_metric
 from tfp_nested_rhat._sampling.transforms.reparameterization import Reparameterization, inverse, to_model
 
 # Pilots that take longer than this to arrive, or to forget, may be held up by a scale.
@@ -42,16 +39,13 @@ def look_for_scales(setup: Setup, run: Run) -> Run:
     is_needless = is_needless or new is old or not (new or old)
     if is_needless or not run.settings.reparameterize or budget.for_pilots(run) < _MIN_STEPS_LEFT:
         return run
-    density = setup.density.under(new)
-    moved = density.at(inverse(new, position))
+    moved = setup.density.under(new).at(inverse(new, position))
     # A table that was learned in one mode may overflow in another.
     if not np.isfinite(moved.log_density[np.isfinite(state.log_density)]).all():
         return run
-    is_measured = setup.uses(Mechanism.METRIC_FROM_CURVATURE)
-    metric = _first_metric(density.in_float64, inverse(new, ahead)) if is_measured else None
     return run._replace(
         reparameterization=new,
-        ensemble=placing.untuned(placing.placed(run.all_chains, moved), metric),
+        ensemble=placing.untuned(placing.placed(run.all_chains, moved)),
         mode_search=None,
         scale_search=search._replace(num_learned=search.num_learned + 1, num_looks=search.num_learned + 1),
     ).at(INITIALIZATION)
@@ -78,12 +72,3 @@ def _is_first_to_adapt(run: Run) -> bool:
 
 def _scales(layers: Reparameterization) -> set[int]:
     return {scale for layer in layers for scale in layer.scales.tolist()}
-
-
-def _first_metric(density: Evaluate, position: np.ndarray) -> Metric:
-    """From the curvature at a typical pilot, since what the pilots had learned was of other coordinates."""
-    base, steps = (cloud := Cloud.of(density, position.astype(float))).around(np.arange(0))
-    if not isinstance(metric := diagonal_metric(steps), Dense):
-        return metric
-    precision = np.vstack([x[0] for _, x, _ in derivatives(density, base[None], steps)])
-    return Dense(principal_axes(precision, steps, cloud).T)

@@ -116,14 +116,14 @@ def _along_axes(
     Data that fix a sum of effects make each stiff, and so hide what their scale does to their differences. It is empty
     if no axis is wide enough for that.
     """
-    axes = principal_axes(precision, steps, cloud)
+    axes = _principal_axes(precision, steps, cloud)
     if not np.linalg.norm(axes * np.sqrt(np.abs(np.diag(precision))), axis=1).max() > 3:
         return np.zeros(0)
     up, down, here = np.split(density(point + np.vstack([axes, -axes, 0 * point]) / 3)[1], [len(axes), 2 * len(axes)])
     return 9 * (2 * here - up - down)[None]
 
 
-def principal_axes(precision: np.ndarray, steps: np.ndarray, cloud: Cloud) -> np.ndarray:
+def _principal_axes(precision: np.ndarray, steps: np.ndarray, cloud: Cloud) -> np.ndarray:
     """As rows, each a standard deviation long. Where it is flat or bends the wrong way, the `cloud` sets that."""
     precision = np.nan_to_num(precision, posinf=0, neginf=0)
     values, vectors = np.linalg.eigh((precision + precision.T) / 2 * steps * steps[:, None])
