@@ -27,7 +27,7 @@ MAX_RATIO, MAX_USUAL, LEVEL = 4, 150, 1e-4
 ALWAYS = (
     "pilots greedy_acceptance step_size_relief short_first_trajectories "
     "jitter step_size metric centre trajectory_length scouts peaks profile_moves reparameterization frozen_burn_in "
-    "relearning normalized_scales hidden_axes"
+    "normalized_scales hidden_axes"
 )
 NAMES = [x.name.lower() for x in Mechanism]
 

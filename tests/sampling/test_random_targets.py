@@ -39,11 +39,20 @@ def test_coordinates_that_are_learned_in_one_mode_shut_out_no_other():
     [
         pytest.param(198, "mixtures", id="profiles lead from one peak to another"),
         pytest.param(13, "mixtures", id="the pilots of most starts leave the peak that those lead up to"),
+        pytest.param(20270169, "nonlinear", id="the peak is beyond a plateau on which fits are slow to settle"),
         pytest.param(330, "nonlinear", id="a plateau hides a spike from later profiles"),
     ],
 )
 def test_targets_that_need_one_rule_each(seed, family):
     trial = random_targets.trial(seed, family)
+    assert trial["converged"]
+    assert min(trial["ours"]) > 1e-4
+
+
+@pytest.mark.slow
+def test_a_spike_that_the_pilots_have_left_and_that_a_profile_steps_over():
+    """It holds 2% of the mass of this weak mixture, and is a thousandth as wide as the rest."""
+    trial = random_targets.examine(random_targets.any_target(1103, "nonlinear"), [1103, 0], {})
     assert trial["converged"]
     assert min(trial["ours"]) > 1e-4
 

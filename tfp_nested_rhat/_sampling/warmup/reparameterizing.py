@@ -13,7 +13,7 @@ from tfp_nested_rhat._sampling.transforms.reparameterization import Reparameteri
 
 # Pilots that take longer than this to arrive, or to forget, may be held up by a scale.
 _PATIENCE = 32
-# The first coordinates are learned from pilots that were held up by the want of them, so they are learned again.
+# Coordinates that are learned from pilots which were held up by the want of them may be poor, and are learned again.
 _MAX_LEARNED = 6
 # In a warmup of fixed length, fewer steps would not be enough to tune in new coordinates.
 _MIN_STEPS_LEFT = 12
@@ -31,7 +31,7 @@ def look_for_scales(setup: Setup, run: Run) -> Run:
     new, suspects = learning.learn(
         setup.density.under(()).in_float64, position, ahead, random, old, doubt, setup.mechanisms
     )
-    num_looks = search.num_looks + (run.stage == ADAPTATION or bool(new))
+    num_looks = search.num_looks + (run.stage == ADAPTATION)
     search = search._replace(looked_at=num_steps, num_looks=num_looks, has_scales=search.has_scales or bool(new))
     run = run._replace(scale_search=(search := search._replace(suspects=tuple(sorted({*search.suspects, *suspects})))))
     # The present coordinates have served the pilots that are through.
@@ -47,7 +47,7 @@ def look_for_scales(setup: Setup, run: Run) -> Run:
         reparameterization=new,
         ensemble=placing.untuned(placing.placed(run.all_chains, moved)),
         mode_search=None,
-        scale_search=search._replace(num_learned=search.num_learned + 1, num_looks=search.num_learned + 1),
+        scale_search=search._replace(num_learned=search.num_learned + 1),
     ).at(INITIALIZATION)
 
 
@@ -56,14 +56,15 @@ def _is_due(setup: Setup, run: Run) -> bool:
     most = _MAX_LEARNED if setup.uses(Mechanism.RELEARNING) else 1
     if search.num_learned >= most or not setup.uses(Mechanism.REPARAMETERIZATION):
         return False
-    has_arrived = run.stage == ADAPTATION and search.num_looks <= search.num_learned < 2
-    # Pilots that have moved on since a look that found nothing may only have seemed to arrive.
+    if search.has_scales and not run.settings.reparameterize:
+        return False
     since = run.reference.num_steps if run.reference else num_steps
-    has_moved = since > search.looked_at
-    has_arrived |= has_moved and _is_first_to_adapt(run) and not search.has_scales
+    # Pilots that have moved on since a look that found nothing may only have seemed to arrive.
+    has_moved = since > search.looked_at and _is_first_to_adapt(run) and not search.has_scales
+    if run.stage == ADAPTATION and (has_moved or not search.num_looks):
+        return True
     since = since if run.stage == ADAPTATION else run.progress.began_at
-    is_held_up = num_steps >= max(since + _PATIENCE, 2 * search.looked_at)
-    return has_arrived or (is_held_up and (run.settings.reparameterize or not search.has_scales))
+    return num_steps >= max(since + _PATIENCE, 2 * search.looked_at)
 
 
 def _is_first_to_adapt(run: Run) -> bool:
