@@ -62,7 +62,7 @@ def test_a_replica_that_runs_out_stops_all_of_them_together():
 @pytest.mark.filterwarnings("ignore::tfp_nested_rhat.ConvergenceWarning")
 @pytest.mark.parametrize("fn", [funnel, cauchy])
 def test_warmup_keeps_to_what_max_warmup_steps_allows(fn):
-    results = {n: fit(fn, 2, max_warmup_steps=n) for n in range(4, 60, 11)}
+    results = {n: fit(fn, 2, max_warmup_steps=n) for n in range(4, 60, 5)}
     assert sum("used up the gradients" in str(result) for result in results.values()) >= 2
     for allowed, result in results.items():
         warmup = result._run.gradients.minus(result._run.draws.cost)

@@ -152,8 +152,9 @@ def test_the_test_notices_the_greedy_steps_of_initialization(monkeypatch):
     assert p_value_after(lambda *x: greedy_step(*x, ALL), HmcParameters(DENSE, 1.2, 3)) < LEVEL
 
 
-def test_a_move_that_its_label_turns_back_counts_as_a_rejection():
+def test_a_move_that_its_label_turns_back_counts_as_a_rejection(monkeypatch):
     """The steps are so small that the energy is kept, and the labels are so sure that no chain may change sides."""
+    monkeypatch.setattr("tfp_nested_rhat._sampling.kernels.modes._LEAST_MASS", 1e-300)
     rng, density = np.random.default_rng(0), density_of(posterior, 3)
     modes = tuple(Mode(Dense(np.diag([x, 1, 1])), np.zeros(3), 0.05, 1.5, y) for x, y in [(1, 0), (1e-3, 30)])
     before = density.at(exact_draws(rng))

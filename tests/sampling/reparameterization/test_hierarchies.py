@@ -185,5 +185,5 @@ def test_overdispersed_counts_in_stan_against_importance_sampling(outside_data):
 def test_a_model_with_nothing_to_mend_pays_little():
     results = [fit(with_data(30, 1.0, 0.1), reparameterize=x) for x in (False, True)]
     assert np.array_equal(*(result.draws for result in results)) and "reparameterized" not in str(results[1])
-    # Ten are for the look at profiles.
-    assert results[1].converged and results[1].num_gradient_evals < 120 + 10
+    assert results[1].converged
+    assert np.median([fit(with_data(30, 1.0, 0.1), seed).num_gradient_evals for seed in range(7)]) < 120

@@ -69,7 +69,7 @@ class ScaleSearch(NamedTuple):
     looked_at: int = 0
     """The step at which scales were last looked for."""
     num_looks: int = 0
-    """One more than `num_learned`, once that has been done since the pilots arrived in the latest coordinates."""
+    """By pilots that had arrived."""
     num_learned: int = 0
     has_scales: bool = False
     suspects: tuple[int, ...] = ()

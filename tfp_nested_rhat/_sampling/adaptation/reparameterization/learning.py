@@ -76,14 +76,15 @@ def learn(
 def _helps(layer: Shared | Local, before: Influence, after: Influence, is_old: bool) -> bool:
     """Whether it takes away half of all influence, or half of its scales' and passes little on to other coordinates.
 
-    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does. One strong
-    influence that is left would limit the step size as before, and that alone counts against a layer that `is_old`.
+    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does. Strong
+    influences that are left would limit the step size as before, and only those count against a layer that `is_old`.
     """
     had, has = (x.total[layer.scales].sum() for x in (before, after))
     passed_on = after.total.sum() - has - (before.total.sum() - had)
     is_halved = 2 * after.total.sum() < before.total.sum() or max(2 * has, passed_on) < max(had, 2 * _SLIGHT)
     was, worst = (np.median(x.largest[layer.scales]) for x in (before, after))
-    return worst < max(was / 2, _SLIGHT) and (is_old or is_halved)
+    # One that outweighs all the others is on a coordinate such as a correlation, which no layer takes for an effect.
+    return not max(was / 2, _SLIGHT) < worst < has / 2 and (is_old or is_halved)
 
 
 def _next_shared(
