@@ -25,11 +25,12 @@ FAMILIES = {"hierarchies": (12, 32), "nonlinear": (20, 30), "mixtures": (20, 10)
 MAX_RATIO, MAX_USUAL, LEVEL = 4, 150, 1e-4
 # These change nearly every run. The others are first left out together, and apart only if that changes anything.
 ALWAYS = (
-    "pilots greedy_acceptance step_size_relief short_first_trajectories "
+    "greedy_acceptance step_size_relief short_first_trajectories "
     "jitter step_size metric centre trajectory_length scouts peaks profile_moves reparameterization frozen_burn_in "
     "normalized_scales hidden_axes"
 )
-NAMES = [x.name.lower() for x in Mechanism]
+# A model is compiled for its pilots, so they cannot be left out afterwards.
+NAMES = [x.name.lower() for x in Mechanism if x != Mechanism.PILOTS]
 
 
 def cases():

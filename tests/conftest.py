@@ -34,3 +34,23 @@ def outside_data():
 def engine(request):
     """For `helpers.sampler_on`."""
     return request.param
+
+
+def pytest_addoption(parser):
+    parser.addoption("--leave-out", action="store_true", help="check that tests fail without what they `needs`")
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.config.getoption("--leave-out") and (mark := metafunc.definition.get_closest_marker("needs")):
+        names = [pytest.param(name, marks=pytest.mark.xfail(strict=True)) for name in mark.args]
+        metafunc.parametrize("left_out", names, indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def left_out(request):
+    """From every sampler, also one that a test has cached."""
+    if hasattr(request, "param"):
+        from tfp_nested_rhat._sampling import mechanisms, sampler
+
+        used = property(lambda _: mechanisms.all_but(request.param), lambda *_: None)
+        request.getfixturevalue("monkeypatch").setattr(sampler.Sampler, "_mechanisms", used, raising=False)

@@ -16,6 +16,7 @@ def frozen_steps(result):
     return [b.num_steps - a.num_steps - 1 for a, b in pairs if (a.stage, b.stage) == ("warmup", "draws")]
 
 
+@pytest.mark.needs("retry", "frozen_burn_in")
 def test_they_are_few_longer_each_time_and_reported():
     """At this level almost every verdict fails."""
     sampler = nr.Sampler(nr.from_numpy(normal), num_subchains=16, alpha=0.9999)

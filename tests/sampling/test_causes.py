@@ -72,6 +72,7 @@ def test_a_boundary_is_named_when_the_run_fails():
 
 
 @pytest.mark.slow
+@pytest.mark.needs("boundaries")
 def test_a_bound_that_the_data_set_is_sampled():
     """With flat priors on log `low`, its distance under the least log is exponential, given the shape."""
     y = np.float32(2 * (1 + np.random.default_rng(0).pareto(3, 50)))

@@ -35,6 +35,7 @@ def test_a_nan_gradient_at_a_finite_density_is_not_a_wall():
     assert "infinite in b where" in str(result)
 
 
+@pytest.mark.needs("step_size")
 def test_a_jump_collapses_the_step_size_and_is_not_called_modes():
     def log_prob(x):
         return normal_log_prob(x) - 30 * tf.floor(abs(x[:, 0]))

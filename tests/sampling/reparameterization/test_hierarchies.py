@@ -119,6 +119,7 @@ def test_effects_that_are_not_normal():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_centred", [False, True])
+@pytest.mark.needs("local_scales")
 def test_the_horseshoe_against_quadrature(is_centred):
     """Given the overall scale the coefficients are independent, and each local scale integrates out on a grid."""
     y = np.r_[30, -20, 8, np.random.default_rng(0).normal(size=17)]

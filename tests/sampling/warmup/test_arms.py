@@ -55,6 +55,7 @@ def test_a_decay_is_found_from_starts_at_which_the_curve_is_zero(unit):
     assert_ranks([fit(log_prob, 1, seed, num_subchains=32) for seed in range(2)], lambda x: np.interp(x, grid, cdf))
 
 
+@pytest.mark.needs("profile_moves")
 def test_a_crevice_that_the_pilots_have_left_gets_its_share():
     """It holds 3% of the mass, within a five-hundredth of the width of the rest."""
     widths, weights = np.array([1, 500]), np.array([0.03, 0.97])
@@ -85,6 +86,7 @@ def test_an_improper_plateau_is_named(options):
 
 
 @pytest.mark.slow
+@pytest.mark.needs("sweep")
 def test_a_users_kernel_that_misses_an_arm_does_not_pass():
     def quietly(x):
         with np.errstate(all="ignore"):
@@ -115,6 +117,7 @@ def spiky(x):
     return np.sqrt(huge) ** 2 - huge - 2.5 * np.log1p(x[:, 0] ** 2 / 4), -5 * x / (4 + x**2)
 
 
+@pytest.mark.needs("shunning_noise")
 def test_no_chain_is_caught_where_the_density_is_only_rounding_error():
     assert_ranks([fit(spiky, 1, seed) for seed in range(3)], stats.t(4).cdf)
 

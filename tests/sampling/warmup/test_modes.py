@@ -121,6 +121,7 @@ def test_a_pilot_does_not_leave_its_place_because_one_of_its_copies_was_lucky():
 
 
 @pytest.mark.parametrize(("log_mass", "num_there"), [(0.0, 1), (-13.0, 15)])
+@pytest.mark.needs("few_starts_check")
 def test_a_mode_that_one_start_found_asks_for_more_starts(log_mass, num_there):
     result, message = two_modes(2)(log_mass, 1, num_there, seed=0)
     assert result.diagnosis.reason == nr.diagnose(result.to_arviz()).reason == nr.Status.FEW_STARTS
@@ -142,6 +143,7 @@ def test_label_switching_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.needs("hopeless_jumps")
 def test_a_run_whose_jumps_are_refused_says_no():
     """Two modes of equal mass. In many dimensions, no draw of the round one could pass for one of the square one."""
 
@@ -166,6 +168,7 @@ def test_the_papers_bimodal_target_converges_but_not_with_its_kernel():
         assert not nr.sample(target, starts, seed=0, kernel=paper, num_subchains=16, max_warmup_steps=200).converged
 
 
+@pytest.mark.needs("peaks")
 def test_a_core_that_the_chains_of_its_starts_are_drawn_away_from():
     """Four starts lie in the skirt of the second mode, and so drift outward. Every check has a Ctrl-C."""
     rng, loc = np.random.default_rng(0), 300 * np.eye(10)[0]

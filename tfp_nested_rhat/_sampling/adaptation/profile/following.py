@@ -63,14 +63,16 @@ def follow(conditional: Conditional, seen: np.ndarray, width: float, is_fine: bo
     # One that does not reach the chains is of another mode, and cannot say how much mass that has.
     if len(knots.values) < 3 or not knots.values[0] <= np.median(seen) <= knots.values[-1]:
         return None
+    # Chains that HMC has spread more widely than a Gaussian, as along an exponential tail, it takes further too.
+    reach = _FAR * min(max(np.var(seen) / width, width), 2 * width)
     # The median may be the one place that is unlike the rest.
-    options = [_misfits(knots, conditional.residuals, home, width) for home in np.quantile(seen, [0.5, 0.3, 0.7])]
+    options = [_misfits(knots, conditional.residuals, x, width, reach) for x in np.quantile(seen, [0.5, 0.3, 0.7])]
     unserved = [np.mean(np.interp(seen, knots.values, misfits) > 1) for misfits in options]
     misfits = options[np.argmin(np.floor(4 * np.array(unserved)))]
     if is_unsettled:
         misfits = ndimage.minimum_filter1d(misfits, 3)
     if is_coarse:
-        misfits = _beyond(np.abs(knots.values - np.median(seen)) / max(width, (high - low) / 4) / _FAR)
+        misfits = _beyond(np.abs(knots.values - np.median(seen)) / max(reach, high - low))
     below = yield from _is_endless(tried, knots, conditional, -1)
     above = yield from _is_endless(tried, knots, conditional, 1)
     return Profile(conditional.order, *knots[:3], misfits, below or above)
@@ -251,7 +253,7 @@ def _error_weights(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def _misfits(knots: Knots, residuals: np.ndarray, centre: float, width: float) -> np.ndarray:
+def _misfits(knots: Knots, residuals: np.ndarray, centre: float, width: float, reach: float) -> np.ndarray:
     """The worst of the distance from the `centre`, the change in any width, the ridge's bend and the steepness."""
     (values, table, log_densities, *_), r = knots, knots.table.shape[1] - 2
     home = np.abs(values - centre).argmin()
@@ -271,7 +273,7 @@ def _misfits(knots: Knots, residuals: np.ndarray, centre: float, width: float) -
     falls = np.clip(log_densities[:, None] - log_densities - 1, 0, 2) / (values - values[:, None] + np.eye(len(values)))
     in_a_spike = np.minimum(falls.max(axis=1), -falls.min(axis=1)) * width / _STEEP
     steepness = np.maximum(np.minimum(steepness[:-1], steepness[1:]), in_a_spike)
-    beyond = np.maximum(np.abs(values - centre) / width / _FAR, steepness)
+    beyond = np.maximum(np.abs(values - centre) / reach, steepness)
     return np.maximum(worst, _beyond(beyond)).clip(max=100)
 
 
