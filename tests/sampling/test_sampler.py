@@ -261,11 +261,12 @@ def test_a_region_of_nan_density_acts_as_a_wall(engine):
     assert_means(result, [tfd.TruncatedNormal(0.0, 1.0, -1.0, 50.0).mean(), 0, 0], 1)
 
 
-@pytest.mark.parametrize(("constant", "reason"), [(3e6, Status.OK), (1e8, Status.ROUNDED)])
-def test_a_density_too_large_for_float32_warns_and_fails_once_that_biases_the_draws(constant, reason):
-    with pytest.warns(nr.ConvergenceWarning, match="Use float64"):
-        result = nr.sample(lambda x: normal_log_prob(x) - constant, wide_starts(), seed=0, **SMALL)
-    assert result.diagnosis.reason == reason
+@pytest.mark.needs("rounding_check")
+def test_a_density_too_large_for_float32_warns_and_fails_once_that_biases_the_draws():
+    for constant, reason in (3e6, Status.OK), (1e8, Status.ROUNDED):
+        with pytest.warns(nr.ConvergenceWarning, match="Use float64"):
+            result = nr.sample(lambda x, c=constant: normal_log_prob(x) - c, wide_starts(), seed=0, **SMALL)
+        assert result.diagnosis.reason == reason
 
 
 def test_a_model_that_xla_cannot_compile_still_runs():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import assert_shares
 from hierarchies import with_data
+from nonlinear import random_nonlinear
 from sampling.posteriors import normal, starts, two_modes
 from scipy import special, stats
 
@@ -72,6 +73,35 @@ def test_two_modes_are_soon_weighed():
     results = fits(two_modes, starts(4, 12))
     assert_shares(np.concatenate([result.draws[0, :, 0] > 0 for result in results]), 0.75)
     assert per_draw(results) < 70
+
+
+@pytest.mark.slow
+@pytest.mark.needs("hidden_axes")
+def test_two_modes_that_no_coordinate_shows_are_weighed():
+    """They are ten standard deviations apart, and under one in each coordinate."""
+    points = starts(150, 1) + np.repeat([0.4, -0.4], 8)[:, None]
+    (result,) = fits(mixture(np.log([3, 1]), [0.4, -0.4], [1, 1]), points, 1)
+    assert_shares(result.draws[0].sum(axis=1) > 0, 0.75)
+
+
+@pytest.mark.slow
+@pytest.mark.needs("trajectory_length", "jitter")
+def test_trajectories_go_far_around_a_thin_shell():
+    def shell(x):
+        radius = np.linalg.norm(x, axis=1, keepdims=True)
+        return -50 * (radius[:, 0] - 3) ** 2, -100 * (radius - 3) * x / radius
+
+    results = fits(shell, starts(3))
+    draws = np.vstack([result.draws[0] for result in results])
+    # On a sphere, each coordinate is uniform.
+    assert_shares((1 + draws[:, :1] / np.linalg.norm(draws, axis=1, keepdims=True)) / 2 < LEVELS, LEVELS)
+    assert in_sequence(results) < 1000
+
+
+@pytest.mark.needs("homecoming")
+def test_pilots_that_reach_a_known_mode_late_are_not_tuned_again():
+    target = random_nonlinear(19)
+    assert in_sequence(fits(target.value_and_gradient, target.starts)) < 140
 
 
 @pytest.mark.needs("scouts", "rays")
