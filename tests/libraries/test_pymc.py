@@ -83,7 +83,10 @@ def test_predictions_after_set_data(result):
     Posterior(Y).check_predictions(NEW_X, found["y"])
 
 
-def test_refits_need_no_compiling_and_checkpoints_notice_them(sampler, result, tmp_path, caplog):
+def test_refits_need_no_compiling_and_checkpoints_notice_them(tmp_path, caplog):
+    # Other data may call for new coordinates, which would be compiled.
+    sampler = nr.Sampler(nr.from_pymc(regression()), reparameterize=False)
+    sampler.run(seed=0)
     with jax.log_compiles():
         refit = sampler.run(data={"weight": OTHER_Y}, seed=0, checkpoint_dir=tmp_path)
     assert "Compiling" not in caplog.text

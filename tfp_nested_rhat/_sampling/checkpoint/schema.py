@@ -79,7 +79,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "burn-in": (SinceReference, "step_size knows_tails"),
     "mode search": (ModeSearch, "pilots idle_steps mode_of copy_of found has_turns has_climbed_to_peaks scouts"),
     "found mode": (FoundMode, "state tuning is_explored profiles num_steps bulk_age"),
-    "scale search": (ScaleSearch, "looked_at num_looks num_learned has_scales suspects"),
+    "scale search": (ScaleSearch, "looked_at num_learned has_scales suspects"),
 }
 _KINDS = {cls: kind for kind, (cls, _) in RECORDS.items()}
 

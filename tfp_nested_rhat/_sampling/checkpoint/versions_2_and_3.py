@@ -98,9 +98,7 @@ def to_run(saved: Saved, setup: Setup) -> Run:
         num_windows=old["num_windows"],
         num_frozen_steps=phase.get("num_steps", 0),
         num_draw_steps=old["num_draw_steps"],
-        scale_search=ScaleSearch(
-            *(found[x] for x in ("looked_at", "num_looks", "num_maps", "has_scales") if x in found)
-        ),
+        scale_search=ScaleSearch(*(found[x] for x in ("looked_at", "num_maps", "has_scales") if x in found)),
         peaks=Peaks(found.get("mode_of", (0,)), found.get("found_by", ()), found["moved_superchains"]),
         findings=findings,
         draws=Draws(phase.get("num_wanted", 0), **old["draws"]),

@@ -68,8 +68,6 @@ class Peaks(NamedTuple):
 class ScaleSearch(NamedTuple):
     looked_at: int = 0
     """The step at which scales were last looked for."""
-    num_looks: int = 0
-    """By pilots that had arrived."""
     num_learned: int = 0
     has_scales: bool = False
     suspects: tuple[int, ...] = ()

@@ -10,6 +10,7 @@ from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import ADAPTATION, INITIALIZATION, Run
 from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.transforms.reparameterization import Reparameterization, inverse, to_model
+from tfp_nested_rhat._sampling.warmup.pilots import CLIMB_WINDOW
 
 # Pilots that take longer than this to arrive, or to forget, may be held up by a scale.
 _PATIENCE = 32
@@ -31,8 +32,7 @@ def look_for_scales(setup: Setup, run: Run) -> Run:
     new, suspects = learning.learn(
         setup.density.under(()).in_float64, position, ahead, random, old, doubt, setup.mechanisms
     )
-    num_looks = search.num_looks + (run.stage == ADAPTATION)
-    search = search._replace(looked_at=num_steps, num_looks=num_looks, has_scales=search.has_scales or bool(new))
+    search = search._replace(looked_at=num_steps, has_scales=search.has_scales or bool(new))
     run = run._replace(scale_search=(search := search._replace(suspects=tuple(sorted({*search.suspects, *suspects})))))
     # The present coordinates have served the pilots that are through.
     is_needless = run.mode_search and run.mode_search.found and _scales(new) <= _scales(old)
@@ -59,9 +59,11 @@ def _is_due(setup: Setup, run: Run) -> bool:
     if search.has_scales and not run.settings.reparameterize:
         return False
     since = run.reference.num_steps if run.reference else num_steps
-    # Pilots that have moved on since a look that found nothing may only have seemed to arrive.
-    has_moved = since > search.looked_at and _is_first_to_adapt(run) and not search.has_scales
-    if run.stage == ADAPTATION and (has_moved or not search.num_looks):
+    # Pilots that have moved on since a look may only have seemed to arrive. New coordinates take one window anyway.
+    has_moved = since > search.looked_at
+    if search.has_scales:
+        has_moved = num_steps == run.progress.began_at > search.looked_at + CLIMB_WINDOW and search.num_learned < 2
+    if has_moved and _is_first_to_adapt(run):
         return True
     since = since if run.stage == ADAPTATION else run.progress.began_at
     return num_steps >= max(since + _PATIENCE, 2 * search.looked_at)
