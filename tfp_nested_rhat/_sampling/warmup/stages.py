@@ -22,7 +22,8 @@ def stages(setup: Setup, run: Run) -> list[Stage]:
         Stage(INITIALIZATION, climb, per_chain, Arrival(), before=look_for_scales, after=regroup_climbers),
         Stage(ADAPTATION, pilots, shared, Forgetting(), before=_look_again, after=regroup_by_mode),
         Stage(EXPLORATION, pilots, [], Steps(0), after=explore),
-        Stage(BRANCHING, pilots, shared, until_branching(run), after=branch_when_over),
+        # In a fixed length they may wait long, and tuning would gather them from the replicas at every step.
+        Stage(BRANCHING, pilots, [] if fixed else shared, until_branching(run), after=branch_when_over),
     ]
     burn_in, frozen = (FixedLength(9, share), FixedLength(10)) if fixed else (BurnIn(), Frozen(run.num_frozen_steps))
     of_all_chains = [
