@@ -83,8 +83,8 @@ def _helps(layer: Shared | Local, before: Influence, after: Influence, is_old: b
     passed_on = after.total.sum() - has - (before.total.sum() - had)
     is_halved = 2 * after.total.sum() < before.total.sum() or max(2 * has, passed_on) < max(had, 2 * _SLIGHT)
     was, worst = (np.median(x.largest[layer.scales]) for x in (before, after))
-    # One that outweighs all the others is on a coordinate such as a correlation, which no layer takes for an effect.
-    return not max(was / 2, _SLIGHT) < worst < has / 2 and (is_old or is_halved)
+    # One that is new, or outweighs all the others, is not that of an effect which the layer has missed.
+    return not max(was / 2, _SLIGHT) < worst < min(2 * was, has / 2) and (is_old or is_halved)
 
 
 def _next_shared(
