@@ -60,10 +60,11 @@ class BurnIn(StoppingRule):
         assert comparison
         is_fading = comparison.is_bulk_forgotten and comparison.autocorrelations.max() < _FADING
         run = _with_tails(setup, run, comparison)
-        run = tails.unless_light(run) if is_fading and len(run.ensemble.modes) == 1 else run
+        has_one_mode = len(run.ensemble.modes) == 1
+        run = tails.unless_light(run) if is_fading and has_one_mode else run
         ensemble, since, reference = run.ensemble, run.progress.state, comparison.reference
         run = checks.note_bad_gradient(setup, run, ensemble.state.gradient)
-        age, has_one_mode = ensemble.num_steps - reference.num_steps, len(ensemble.modes) == 1
+        age = ensemble.num_steps - reference.num_steps
         has_tails = any(x.tails or x.profiles for x in ensemble.modes)
         if has_tails and has_one_mode and not since.knows_tails and age >= self.steps_to_fill:
             return restarted(setup, run, reference.num_distinct, knows_tails=True), False

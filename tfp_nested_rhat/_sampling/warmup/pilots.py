@@ -27,7 +27,6 @@ _STEPS_APART = 10
 _MORE_THAN_A_FEW, _TAIL_TIME = 4, 3
 # The columns that are searched for such groups.
 _NUM_SLOWEST = 8
-_FIRST_STEP_SIZE = 0.5
 # Chains on a ridge can seem to have stopped for the first many steps, and get the second many to reach a mode.
 _MIN_STEPS_BEHIND, _MAX_STEPS_BEHIND = 20, 100
 
@@ -110,8 +109,8 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     apart = cut_off(before[:, slowest], comparison.values[:, slowest], fewest)
     if (apart := apart & np.isfinite(state.log_density) & setup.uses(Mechanism.SPLITTING)).any():
         # What was tuned for both groups may suit neither, so the windows are short again.
-        mode = ensemble.modes[0]
-        tuning = ensemble.tuning[0].setting(metric=mode.metric, step_size=max(mode.step_size, _FIRST_STEP_SIZE))
+        mode, first = ensemble.modes[0], parts.per_chain_adaptation(setup).first_step_size
+        tuning = ensemble.tuning[0].setting(metric=mode.metric, step_size=max(mode.step_size, first))
         run = run._replace(ensemble=ensemble._replace(tuning=(tuning,)), reference=None)
         return Outcome(_set_aside(run, apart), False)
     # Any sooner, a move along a tail could carry off the pilots of a mode before it was known.
