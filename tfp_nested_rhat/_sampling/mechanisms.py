@@ -45,7 +45,6 @@ class Mechanism(enum.Enum):
     # Stopping rules.
     HIDDEN_AXES = "Measures autocorrelation along the metric's axes and toward far chains too."
     STAYERS = "Waits until the furthest chains have left their places."
-    FALLING_STEP_SIZE = "Waits until the step size has stopped falling."
     HOPELESS_JUMPS = "Gives up early if too few jumps are accepted."
     RUNAWAY = "Gives up if the chains spread without bound."
     FROZEN_BURN_IN = "Runs the frozen kernel for a while before the draws, unless the length is fixed."

@@ -76,7 +76,7 @@ RECORDS: dict[str, tuple[Any, str]] = {
     # The states of stages.
     "progress": (Progress, "stage began_at state?"),
     "reference": (Reference, "num_steps num_distinct centre axes loc unit values modes chosen bulk_age"),
-    "burn-in": (SinceReference, "step_size knows_tails"),
+    "burn-in": (SinceReference, "knows_tails"),
     "mode search": (ModeSearch, "pilots idle_steps mode_of copy_of found has_turns has_climbed_to_peaks scouts"),
     "found mode": (FoundMode, "state tuning is_explored profiles num_steps bulk_age"),
     "scale search": (ScaleSearch, "looked_at num_learned has_scales suspects"),

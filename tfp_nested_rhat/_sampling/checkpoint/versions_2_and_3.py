@@ -79,7 +79,7 @@ def to_run(saved: Saved, setup: Setup) -> Run:
     reference = _reference(phase["anchor"]) if stage != INITIALIZATION and phase.get("anchor") else None
     since = None
     if stage == BURN_IN and reference:
-        since = SinceReference(phase.get("step_size", 0.0), not phase.get("has_scouts", False))
+        since = SinceReference(not phase.get("has_scouts", False))
     findings = Findings(**{name: x for name, x in found.items() if name in Findings._fields})
     if found.get("several_modes"):
         # Those of version 2 have yet to be tuned, which resuming does for a run that is `unsettled`.

@@ -14,16 +14,20 @@ from tfp_nested_rhat._sampling.chains import State, Stats
 from tfp_nested_rhat._sampling.density.density import Density
 from tfp_nested_rhat._sampling.drivers.ensemble import Ensemble
 from tfp_nested_rhat._sampling.initialize.placing import copied, placed
-from tfp_nested_rhat._sampling.kernels.modes import Modes, Parameters, log_masses
+from tfp_nested_rhat._sampling.kernels import metropolis
+from tfp_nested_rhat._sampling.kernels.modes import Modes, Parameters, heaviest, log_masses
 from tfp_nested_rhat._sampling.kernels.profile import Profile
 from tfp_nested_rhat._sampling.kernels.rays import Ray, Tails
 from tfp_nested_rhat._sampling.kernels.tails import AlongTails
 from tfp_nested_rhat._sampling.robust import median
+from tfp_nested_rhat._sampling.transforms.metric import LowRank
 
 # A pilot is in no mode while it waits for its turn, or if it has jumped out of a place that has no mass.
 WAITING, RESCUED = -1, -2
 # The tail of the proposal that rescues. It is so light that no place whose mass could matter is left by it.
 _RESCUE_INDEX = 8
+# The share of the mass under which a place is left. A thousand times more than its chains show would still not matter.
+_NO_MASS = 1e-6
 # The share of the copies of a pilot that may leave a place by luck. Most of those that are home pass for that.
 _LUCKY = 0.25
 # Most later turns end at a mode that is known. So they run with about so many chains, until those have settled.
@@ -161,6 +165,19 @@ class ModeSearch(NamedTuple):
         has_left = stalled & (moved.log_density - state.log_density > np.maximum(gap, 0) / 2)
         ensemble = placed(ensemble, moved)._replace(stats=Stats.before_any_step(moved))
         return self.leave(ensemble, self._not_by_luck(has_left), RESCUED)
+
+    def evacuate(self, random: np.random.Generator, ensemble: Ensemble, density: Density) -> "ModeSearch":
+        """Offers chains that have spread through their place a Metropolis jump to the heaviest mode, with a handicap."""
+        state, own, goal = ensemble.state, ensemble.modes[0], heaviest(self.modes)
+        z = own.metric.whiten(state.position - own.centre)
+        # A metric is too narrow for a curved place.
+        _, spreads, axes = np.linalg.svd(np.nan_to_num(z) / len(z) ** 0.5, full_matrices=False)
+        wider = LowRank(np.ones(z.shape[1]), axes.T, np.maximum(spreads, 1))
+        there = density.at(goal.centre + goal.metric.unwhiten(wider.whiten(z)))
+        log_jacobian = goal.metric.log_det() - own.metric.log_det() - wider.log_det()
+        moved, info = metropolis.accept(random, state, there, log_jacobian + math.log(_NO_MASS))
+        ensemble = placed(ensemble, moved)._replace(stats=Stats.before_any_step(moved))
+        return self.leave(ensemble, self._not_by_luck(info.is_accepted), RESCUED)
 
     def _not_by_luck(self, has_left: np.ndarray) -> np.ndarray:
         """A place that few of a pilot's copies leave may have mass. It gets its turn, and so is a goal for jumps."""

@@ -37,6 +37,11 @@ class Mode(NamedTuple):
     profiles: tuple[Profile, ...] = ()
     """Of the coordinates that have mass where HMC, so tuned, would be slow to go."""
 
+    @property
+    def has_long_moves(self) -> bool:
+        """Along tails or arms."""
+        return bool(self.tails or self.profiles)
+
     def is_on_a_profile(self, position: np.ndarray) -> np.ndarray:
         """Which chains are where a profile move serves them, so that HMC and the other moves need not."""
         return np.any([np.zeros(len(position), bool), *(x.serves(position) for x in self.profiles)], axis=0)

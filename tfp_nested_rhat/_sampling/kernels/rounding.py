@@ -1,6 +1,7 @@
 """Keeping long moves out of places where the log density is only rounding error."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -26,13 +27,14 @@ class ShunningNoise:
 
     def step(
         self, random: np.random.Generator, before: State, parameters: Parameters, density: Density
-    ) -> tuple[State, HmcInfo]:
+    ) -> tuple[State, Any]:
         (state, info), modes = self.kernel.step(random, before, parameters, density), parameters.modes
-        if not (any(x.tails or x.profiles for x in modes) or np.any(info.has_moved & (info.energy_error < -_WINDFALL))):
+        if not (any(x.has_long_moves for x in modes) or np.any(info.has_moved & (info.energy_error < -_WINDFALL))):
             return state, info
         state, before = state.on_host(), before.on_host()
         is_far = np.all([np.any(np.abs(state.position - x.centre) > _FAR * x.metric.widths(), 1) for x in modes], 0)
         index = np.flatnonzero(is_far & (state.log_density != before.log_density))
         index = index[noise.is_at(density, state.take(index), modes[0].metric.widths(), median(before.log_density))]
-        info.has_moved[index] = False
+        if isinstance(info, HmcInfo):
+            info.has_moved[index] = False
         return state.put(index, before.take(index)), info

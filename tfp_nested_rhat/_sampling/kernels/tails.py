@@ -25,7 +25,7 @@ class AlongTails:
         self, random: np.random.Generator, state: State, parameters: Parameters, density: Density
     ) -> tuple[State, Info]:
         modes, info = parameters.modes, Info.of_no_move(state)
-        if not any(mode.tails or mode.profiles for mode in modes):
+        if not any(mode.has_long_moves for mode in modes):
             return state, info
         state = state.on_host()
         labels, log_probs = draw_labels(random, modes, state.position, self.evenness)

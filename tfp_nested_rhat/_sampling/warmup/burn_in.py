@@ -1,7 +1,6 @@
 """When all the chains have run for long enough, and for how long the kernel is then frozen."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 from tfp_nested_rhat._sampling.autocorrelation import Comparison
@@ -19,8 +18,6 @@ _FADING = 0.3
 
 
 class SinceReference(NamedTuple):
-    step_size: float
-    """As it was then: the product over the modes, which falls if any of them does."""
     knows_tails: bool = False
     """Whether moves along tails had run before it. Until they have, a tail is empty or holds only scouts, and positions
     that are soon forgotten say nothing of how slowly it fills."""
@@ -32,14 +29,9 @@ class BurnIn(StoppingRule):
 
     steps_to_jump: int = 50
     """Tuning that will ever let chains jump has done so by then."""
-    max_fall: float = 2
-    """Of the step size. One that falls by a greater factor shows that chains are still finding narrower places."""
     frozen_share: float = 1 / 3
     """Of the steps that the bulk took to forget, since tuning rests on hundreds of chains alike. Moves along tails and
     arms rest on a few, so the time that those take counts in full."""
-    steps_to_fill: int = 6
-    """Such a move redraws a chain's place. One that works has put chains in its tail by then, whatever else is slow."""
-
     def must_give_up(self, setup: Setup, run: Run) -> bool:
         findings = run.findings
         return bool(
@@ -51,7 +43,12 @@ class BurnIn(StoppingRule):
         )
 
     def begin(self, setup: Setup, run: Run) -> Run:
-        return run if run.reference and run.progress.state else restarted(setup, run)
+        run = run if run.reference and run.progress.state else restarted(setup, run)
+        if len(run.ensemble.modes) != 1 or run.progress.state.knows_tails or not _has_tails(run):
+            return run
+        assert run.reference
+        filled = tails.filled(setup, run)
+        return restarted(setup, filled, run.reference.num_distinct, knows_tails=_has_tails(filled))
 
     def window(self, run: Run) -> int:
         return min(growing_window(run), budget.for_tuning(run))
@@ -65,23 +62,22 @@ class BurnIn(StoppingRule):
         ensemble, since, reference = run.ensemble, run.progress.state, comparison.reference
         run = checks.note_bad_gradient(setup, run, ensemble.state.gradient)
         age = ensemble.num_steps - reference.num_steps
-        has_tails = any(x.tails or x.profiles for x in ensemble.modes)
-        if has_tails and has_one_mode and not since.knows_tails and age >= self.steps_to_fill:
-            return restarted(setup, run, reference.num_distinct, knows_tails=True), False
+        has_tails = _has_tails(run)
+        if has_tails and has_one_mode and not since.knows_tails:
+            return run, False
 
         forgotten = comparison.forgotten or (is_fading and has_one_mode and not has_tails)
         checks_stayers = forgotten and has_tails and setup.uses(Mechanism.STAYERS)
         if not forgotten or ensemble.num_stuck() or (checks_stayers and comparison.has_stayers()):
             return run.noting(no_jumps=self._jumps_are_hopeless(setup, run, comparison, age)), False
-        has_fallen = setup.uses(Mechanism.FALLING_STEP_SIZE) and _step_size(run) < since.step_size / self.max_fall
-        if comparison.drifted or has_fallen or (has_tails and not since.knows_tails):
+        if comparison.drifted or (has_tails and not since.knows_tails):
             run = run.noting(is_served=run.findings.is_served and not comparison.drifted)
             return restarted(setup, run, knows_tails=has_tails), False
 
         # The draw is one of them. Each failure doubles the time.
         num_frozen = age * 2 ** min(run.num_failed_attempts, budget.MAX_ATTEMPTS - 1)
         if ensemble.modes and not run.num_failed_attempts:
-            of_bulk = max(reference.bulk_age - self.steps_to_fill, 0) * has_one_mode if has_tails else age
+            of_bulk = reference.bulk_age * has_one_mode if has_tails else age
             num_frozen -= int((1 - self.frozen_share) * of_bulk)
         num_frozen = max(num_frozen - 1, 1)
         num_frozen = min(num_frozen, budget.steps_left(run)) * setup.uses(Mechanism.FROZEN_BURN_IN)
@@ -100,6 +96,10 @@ def follow_tails(setup: Setup, outcome: Outcome) -> Outcome:
     return outcome._replace(run=_with_tails(setup, outcome.run, outcome.comparison)) if outcome.comparison else outcome
 
 
+def _has_tails(run: Run) -> bool:
+    return any(x.has_long_moves for x in run.ensemble.modes)
+
+
 def _with_tails(setup: Setup, run: Run, comparison: Comparison) -> Run:
     """A slow bulk gives HMC time to fill a tail. So with one mode, moves are tried only once that has forgotten."""
     modes = run.ensemble.modes
@@ -110,9 +110,5 @@ def _with_tails(setup: Setup, run: Run, comparison: Comparison) -> Run:
 
 def restarted(setup: Setup, run: Run, num_distinct: int | None = None, knows_tails: bool = False) -> Run:
     """With the present positions for its reference."""
-    progress = run.progress._replace(state=SinceReference(_step_size(run), knows_tails))
+    progress = run.progress._replace(state=SinceReference(knows_tails))
     return with_reference(setup, run, num_distinct)._replace(progress=progress)
-
-
-def _step_size(run: Run) -> float:
-    return float(math.prod(mode.step_size for mode in run.ensemble.modes))

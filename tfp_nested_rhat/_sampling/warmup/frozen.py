@@ -29,7 +29,8 @@ def freeze(setup: Setup, outcome: Outcome) -> Outcome:
     if not (outcome.is_over and run.num_frozen_steps):
         return outcome
     if earlier and earlier.tuning and run.ensemble.num_steps == earlier.num_steps + 1:
-        ensemble = run.ensemble._replace(tuning=earlier.tuning)
+        pairs = zip(earlier.tuning, run.ensemble.modes, strict=True)
+        ensemble = run.ensemble._replace(tuning=tuple(x if now.tails else x.setting(tails=None) for x, now in pairs))
         run = run._replace(ensemble=ensemble, num_frozen_steps=run.num_frozen_steps - 1)
     return note_positions(setup, outcome._replace(run=run))
 

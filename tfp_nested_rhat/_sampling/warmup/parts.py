@@ -36,6 +36,10 @@ def whole_kernel(setup: Setup) -> Driver:
     return setup.user_kernel or DefaultDriver(_kernel(setup, *jumps, AlongTails()))
 
 
+def tail_kernel(setup: Setup) -> Kernel:
+    return _guarded(setup, AlongTails())
+
+
 def per_chain_adaptation(setup: Setup) -> PerChainAdaptation:
     adaptation = _optional(setup, Mechanism.METRIC, PerChainAdaptation(), fits_metric=False)
     return _optional(setup, Mechanism.STEP_SIZE_RELIEF, adaptation, relief=math.inf)
@@ -61,7 +65,11 @@ def tail_adaptation(setup: Setup) -> TailAdaptation | None:
 def _kernel(setup: Setup, *moves: Kernel) -> Kernel:
     hmc = _optional(setup, Mechanism.JITTER, WithinModes(), jitter=0)
     hmc = _optional(setup, Mechanism.SHORT_FIRST_TRAJECTORIES, hmc, first_leapfrog_steps=MAX_LEAPFROG_STEPS)
-    return ShunningNoise(InTurn(hmc, moves)) if setup.uses(Mechanism.SHUNNING_NOISE) else InTurn(hmc, moves)
+    return _guarded(setup, InTurn(hmc, moves))
+
+
+def _guarded(setup: Setup, kernel: Kernel) -> Kernel:
+    return ShunningNoise(kernel) if setup.uses(Mechanism.SHUNNING_NOISE) else kernel
 
 
 def _optional(setup: Setup, mechanism: Mechanism, part: _Part, **off: Any) -> _Part:

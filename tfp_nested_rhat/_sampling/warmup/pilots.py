@@ -89,6 +89,9 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     assert comparison and earlier
     search, state = run.mode_search or ModeSearch.begin(ensemble), ensemble.state
     home = search.come_home(ensemble) if setup.uses(Mechanism.HOMECOMING) else search
+    has_waited = ensemble.num_steps - run.progress.began_at >= _MIN_STEPS_BEHIND
+    if search.found and (is_over or has_waited) and not comparison.drifted and setup.uses(Mechanism.RESCUE):
+        home = home.evacuate(run.random(Stream.EVACUATION), ensemble, setup.density)
     if home.is_done().mean() > 0.5:
         return Outcome(next_turn(run, home.leave(ensemble)), False)
     if is_over and state.num_chains < len(search.mode_of):

@@ -15,6 +15,8 @@ from tfp_nested_rhat._sampling.streams import Stream
 
 # Any sooner, a move could carry off the pilots of a mode before it was known.
 _PATIENCE = 24
+# Chains whose autocorrelation has fallen under the first are only slow. They get the second many times as long.
+_FALLING, _SLACK = 0.5, 3
 
 
 def if_held_up(setup: Setup, run: Run) -> Run:
@@ -23,6 +25,10 @@ def if_held_up(setup: Setup, run: Run) -> Run:
     since = max(run.reference.num_steps if run.reference else ensemble.num_steps, run.progress.began_at)
     is_due = ensemble.num_steps >= max(since + _PATIENCE, 2 * run.followed_at)
     if not is_due or not setup.uses(Mechanism.PROFILE_MOVES) or run.findings.unsettled:
+        return run
+    assert run.reference
+    is_falling = run.reference.compare(ensemble.state).autocorrelations.max() < _FALLING
+    if is_falling and ensemble.num_steps < since + _SLACK * (run.reference.bulk_age or _PATIENCE):
         return run
     tuning = list(ensemble.tuning)
     for i, own in members(ensemble.modes, likeliest(ensemble.modes, ensemble.state.position)):

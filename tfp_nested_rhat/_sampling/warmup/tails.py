@@ -3,10 +3,14 @@
 from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
 from tfp_nested_rhat._sampling.adaptation.tails import brings_in, reaches_further
 from tfp_nested_rhat._sampling.drivers.default import chains_by_mode
+from tfp_nested_rhat._sampling.kernels.modes import Parameters
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
 from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.warmup import parts
+
+# Such a move redraws a chain's place. One that works has put chains in its tail after so many steps.
+_STEPS_TO_FILL = 6
 
 
 def adopted(setup: Setup, run: Run, is_held_up: bool = False, is_expected: bool = False) -> Run:
@@ -26,6 +30,19 @@ def adopted(setup: Setup, run: Run, is_held_up: bool = False, is_expected: bool 
         if is_expected or mode.tails or helps(random, new, chains, misfit, setup.density):
             tuning[i] = tuning[i].setting(tails=new.tails)
     return run._replace(ensemble=run.ensemble._replace(tuning=tuple(tuning)))
+
+
+def filled(setup: Setup, run: Run) -> Run:
+    """After some steps of one mode's moves along tails and arms alone, which cost far less than those of HMC."""
+    kernel, random = parts.tail_kernel(setup), run.random(Stream.FILLING)
+    for step in range(1, _STEPS_TO_FILL + 1):
+        if not (ensemble := run.ensemble).modes[0].has_long_moves:
+            break
+        state = kernel.step(random, ensemble.state, Parameters(ensemble.modes, 0), setup.density)[0]
+        run = run._replace(ensemble=ensemble._replace(state=state))
+        run = adopted(setup, run) if ensemble.modes[0].tails else run
+        run = unless_light(run) if 2 * step >= _STEPS_TO_FILL else run
+    return run
 
 
 def unless_light(run: Run) -> Run:
