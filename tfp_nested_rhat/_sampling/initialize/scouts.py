@@ -55,9 +55,12 @@ def send(random: np.random.Generator, found: FoundMode, density: Density, mechan
         (far, above, _), waiting = places(latest.state), latest.is_out & (latest.time < _PATIENCE)
         if waiting.mean() < 0.1 and not np.any(waiting & (above | far & (latest.share > 0.5))):
             break
-        is_halfway = count == _PATIENCE // 2
-        if is_halfway and not (is_halo or _is_straight(random, mode, pilots, latest.state.take(far), density)):
-            return scouts.take(slice(0))
+        if count == _PATIENCE // 2 and not is_halo:
+            if not _is_straight(random, mode, pilots, latest.state.take(far), density):
+                return scouts.take(slice(0))
+            # One that has come no nearer shows a heavy tail, though it may yet wander in.
+            if np.any(Misfit.of(latest.state.take(far), mode).distances(limit) > _DISTANCE):
+                break
     # A scout that only short steps can move is in a narrow place, and not in a heavy tail.
     scouts = latest.state.take(above | (far & (latest.share == 1)))
     return scouts.take(~noise.is_at(density, scouts, mode.metric.widths(), highest))

@@ -77,7 +77,8 @@ class BurnIn(StoppingRule):
         # The draw is one of them. Each failure doubles the time.
         num_frozen = age * 2 ** min(run.num_failed_attempts, budget.MAX_ATTEMPTS - 1)
         if ensemble.modes and not run.num_failed_attempts:
-            of_bulk = reference.bulk_age * has_one_mode if has_tails else age
+            of_rays = tails.STEPS_TO_FILL * bool(ensemble.modes[0].tails)
+            of_bulk = max(reference.bulk_age - of_rays, 0) * has_one_mode if has_tails else age
             num_frozen -= int((1 - self.frozen_share) * of_bulk)
         num_frozen = max(num_frozen - 1, 1)
         num_frozen = min(num_frozen, budget.steps_left(run)) * setup.uses(Mechanism.FROZEN_BURN_IN)

@@ -26,9 +26,7 @@ def if_held_up(setup: Setup, run: Run) -> Run:
     is_due = ensemble.num_steps >= max(since + _PATIENCE, 2 * run.followed_at)
     if not is_due or not setup.uses(Mechanism.PROFILE_MOVES) or run.findings.unsettled:
         return run
-    assert run.reference
-    is_falling = run.reference.compare(ensemble.state).autocorrelations.max() < _FALLING
-    if is_falling and ensemble.num_steps < since + _SLACK * (run.reference.bulk_age or _PATIENCE):
+    if run.stage == BURN_IN and _is_only_slow(run):
         return run
     tuning = list(ensemble.tuning)
     for i, own in members(ensemble.modes, likeliest(ensemble.modes, ensemble.state.position)):
@@ -71,6 +69,14 @@ def send_pilots(setup: Setup, search: ModeSearch, index: int) -> ModeSearch:
     places = setup.density.at(profile.carry(search.pilots.position[own], values)[0])
     is_inside = np.isfinite(places.log_density)
     return search.sending(np.isin(np.arange(len(search.mode_of)), own[is_inside]), places.take(is_inside))
+
+
+def _is_only_slow(run: Run) -> bool:
+    """A new move would make all the chains start their count again."""
+    reference = run.reference
+    assert reference
+    has_time = run.ensemble.num_steps < reference.num_steps + _SLACK * (reference.bulk_age or _PATIENCE)
+    return has_time and bool(reference.compare(run.ensemble.state).autocorrelations.max() < _FALLING)
 
 
 def _moved(modes: Modes) -> set[tuple[int, int]]:

@@ -10,7 +10,7 @@ from tfp_nested_rhat._sampling.streams import Stream
 from tfp_nested_rhat._sampling.warmup import parts
 
 # Such a move redraws a chain's place. One that works has put chains in its tail after so many steps.
-_STEPS_TO_FILL = 6
+STEPS_TO_FILL = 6
 
 
 def adopted(setup: Setup, run: Run, is_held_up: bool = False, is_expected: bool = False) -> Run:
@@ -33,15 +33,18 @@ def adopted(setup: Setup, run: Run, is_held_up: bool = False, is_expected: bool 
 
 
 def filled(setup: Setup, run: Run) -> Run:
-    """After some steps of one mode's moves along tails and arms alone, which cost far less than those of HMC."""
+    """After some steps of one mode's moves along tails and arms alone, which cost far less than those of HMC.
+
+    By halfway they have brought any scouts in, unless the tail is heavy.
+    """
     kernel, random = parts.tail_kernel(setup), run.random(Stream.FILLING)
-    for step in range(1, _STEPS_TO_FILL + 1):
+    for step in range(1, STEPS_TO_FILL + 1):
         if not (ensemble := run.ensemble).modes[0].has_long_moves:
             break
         state = kernel.step(random, ensemble.state, Parameters(ensemble.modes, 0), setup.density)[0]
         run = run._replace(ensemble=ensemble._replace(state=state))
         run = adopted(setup, run) if ensemble.modes[0].tails else run
-        run = unless_light(run) if 2 * step >= _STEPS_TO_FILL else run
+        run = unless_light(run) if 2 * step >= STEPS_TO_FILL else run
     return run
 
 
