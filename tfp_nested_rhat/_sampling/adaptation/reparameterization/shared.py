@@ -19,6 +19,8 @@ _NUM_KNOTS, _MAX_PARENTS = 24, 256
 _MAX_RATIO = 2.5
 # A model that is non-centred and has much data has 0.5.
 _MAX_SLOWING = 0.2
+# The influence of a coordinate on all others, under which it is no scale.
+_LEAST_TOTAL = 0.5
 # The share of the mass at each end that such a variation may leave out.
 _TAIL = 1e-3
 # Toward a neck the mass falls as a power of the width that is at most this. It is 1 for a prior that is flat at zero.
@@ -57,6 +59,8 @@ def learn(
     barred = influence.total > np.maximum(
         4 * median(influence.total), np.minimum(influence.total[scale] / 8, 8 * influence.largest)
     )
+    # One in a series bends its neighbours too, but too little to be a scale.
+    barred &= (influence.total > _LEAST_TOTAL) | np.isin(np.arange(len(base)), influence.scales())
     barred[taken] = False
     others = barred & (influence.largest >= WEAK)
     barred[taken] = True
