@@ -20,8 +20,6 @@ from tfp_nested_rhat._sampling.transforms.reparameterization import (
 )
 
 _MAX_LAYERS, _MAX_FAILURES, _MIN_CHAINS = 12, 3, 8
-# An influence that hardly slows the chains.
-_SLIGHT = 0.5
 
 
 class Learned(NamedTuple):
@@ -74,17 +72,13 @@ def learn(
 
 
 def _helps(layer: Shared | Local, before: Influence, after: Influence, is_old: bool) -> bool:
-    """Whether it takes away half of all influence, or half of its scales' and passes little on to other coordinates.
+    """Whether it halves its scales' influence, and passes less than that on to others. Influences add in squares.
 
-    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does. Strong
-    influences that are left would limit the step size as before, and only those count against a layer that `is_old`.
+    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does. One that
+    `is_old` has served the pilots, and need only do no harm.
     """
-    had, has = (x.total[layer.scales].sum() for x in (before, after))
-    passed_on = after.total.sum() - has - (before.total.sum() - had)
-    is_halved = 2 * after.total.sum() < before.total.sum() or max(2 * has, passed_on) < max(had, 2 * _SLIGHT)
-    was, worst = (np.median(x.largest[layer.scales]) for x in (before, after))
-    # One that is new, or outweighs all the others, is not that of an effect which the layer has missed.
-    return not max(was / 2, _SLIGHT) < worst < min(2 * was, has / 2) and (is_old or is_halved)
+    had, has = (x.squares[layer.scales].sum() for x in (before, after))
+    return bool((is_old or 4 * has < had) and after.squares.sum() < before.squares.sum())
 
 
 def _next_shared(

@@ -19,8 +19,6 @@ _NUM_KNOTS, _MAX_PARENTS = 24, 256
 _MAX_RATIO = 2.5
 # A model that is non-centred and has much data has 0.5.
 _MAX_SLOWING = 0.2
-# The influence of a coordinate on all others, under which it is no scale.
-_LEAST_TOTAL = 0.5
 # The share of the mass at each end that such a variation may leave out.
 _TAIL = 1e-3
 # Toward a neck the mass falls as a power of the width that is at most this. It is 1 for a prior that is flat at zero.
@@ -56,11 +54,9 @@ def learn(
     base, steps = cloud.around(np.union1d(influence.scales()[:4], scale))
     pace = widths[scale] * min(1 / influence.largest[scale], 2)
     # An effect that is not normal bends the scale and a group mean or two. It neither rivals the scale nor bends many.
-    barred = influence.total > np.maximum(
-        4 * median(influence.total), np.minimum(influence.total[scale] / 8, 8 * influence.largest)
-    )
-    # One in a series bends its neighbours too, but too little to be a scale.
-    barred &= (influence.total > _LEAST_TOTAL) | np.isin(np.arange(len(base)), influence.scales())
+    # One in a series does bend many neighbours, but with a tiny share of the scale's influence.
+    most = np.clip(8 * influence.largest, influence.total[scale] / 100, influence.total[scale] / 8)
+    barred = influence.total > np.maximum(4 * median(influence.total), most)
     barred[taken] = False
     others = barred & (influence.largest >= WEAK)
     barred[taken] = True
