@@ -58,6 +58,12 @@ class DefaultDriver:
         )
 
 
+def moved(ensemble: Ensemble, kernel: Kernel, random: np.random.Generator, density: Density) -> Ensemble:
+    """By a `kernel` without HMC, which counts as no step."""
+    parameters = Parameters(ensemble.modes, ensemble.num_steps)
+    return ensemble._replace(state=kernel.step(random, ensemble.state, parameters, density)[0])
+
+
 def chains_by_mode(ensemble: Ensemble) -> Iterator[tuple[int, State]]:
     """For each mode that has enough of them, the chains that its profile moves do not serve."""
     modes, position = ensemble.modes, ensemble.state.position

@@ -30,7 +30,9 @@ def freeze(setup: Setup, outcome: Outcome) -> Outcome:
         return outcome
     if earlier and earlier.tuning and run.ensemble.num_steps == earlier.num_steps + 1:
         pairs = zip(earlier.tuning, run.ensemble.modes, strict=True)
-        ensemble = run.ensemble._replace(tuning=tuple(x if now.tails else x.setting(tails=None) for x, now in pairs))
+        # Moves along tails that have been found needless stay dropped.
+        tuning = tuple(x.setting(tails=None) if x.mode.tails and not now.tails else x for x, now in pairs)
+        ensemble = run.ensemble._replace(tuning=tuning)
         run = run._replace(ensemble=ensemble, num_frozen_steps=run.num_frozen_steps - 1)
     return note_positions(setup, outcome._replace(run=run))
 

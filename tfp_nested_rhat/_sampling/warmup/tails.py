@@ -2,8 +2,7 @@
 
 from tfp_nested_rhat._sampling.adaptation.misfit import Misfit
 from tfp_nested_rhat._sampling.adaptation.tails import brings_in, reaches_further
-from tfp_nested_rhat._sampling.drivers.default import chains_by_mode
-from tfp_nested_rhat._sampling.kernels.modes import Parameters
+from tfp_nested_rhat._sampling.drivers.default import chains_by_mode, moved
 from tfp_nested_rhat._sampling.run.setup import Setup
 from tfp_nested_rhat._sampling.run.state import Run
 from tfp_nested_rhat._sampling.streams import Stream
@@ -39,11 +38,10 @@ def filled(setup: Setup, run: Run) -> Run:
     """
     kernel, random = parts.tail_kernel(setup), run.random(Stream.FILLING)
     for step in range(1, STEPS_TO_FILL + 1):
-        if not (ensemble := run.ensemble).modes[0].has_long_moves:
+        if not (mode := run.ensemble.modes[0]).has_long_moves:
             break
-        state = kernel.step(random, ensemble.state, Parameters(ensemble.modes, 0), setup.density)[0]
-        run = run._replace(ensemble=ensemble._replace(state=state))
-        run = adopted(setup, run) if ensemble.modes[0].tails else run
+        run = run._replace(ensemble=moved(run.ensemble, kernel, random, setup.density))
+        run = adopted(setup, run) if mode.tails else run
         run = unless_light(run) if 2 * step >= STEPS_TO_FILL else run
     return run
 

@@ -72,13 +72,17 @@ def learn(
 
 
 def _helps(layer: Shared | Local, before: Influence, after: Influence, is_old: bool) -> bool:
-    """Whether it halves its scales' influence, and passes less than that on to others. Influences add in squares.
+    """Whether it halves its scales' influence, and passes less than that on to other coordinates.
 
-    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does. One that
-    `is_old` has served the pilots, and need only do no harm.
+    It passes much on if others turn the axes of its effects, as the length scale of a Gaussian process does. Either
+    norm will do, since noise adds up in the sum and one stray influence rules the squares. A layer that `is_old` has
+    served the pilots, and need only do no harm.
     """
-    had, has = (x.squares[layer.scales].sum() for x in (before, after))
-    return bool((is_old or 4 * has < had) and after.squares.sum() < before.squares.sum())
+
+    def lessens(had: np.ndarray, has: np.ndarray, factor: float) -> bool:
+        return bool(factor * has[layer.scales].sum() <= had[layer.scales].sum() and has.sum() < had.sum())
+
+    return lessens(before.total, after.total, 2) or lessens(before.squares, after.squares, 0 if is_old else 4)
 
 
 def _next_shared(
