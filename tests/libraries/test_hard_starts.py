@@ -1,5 +1,6 @@
 """Models in which most prior draws have no density, or in which some chains meet an error."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -59,6 +60,18 @@ def test_ordered_cutpoints_an_identity_link_and_a_vague_prior_together(write):
     ]
     assert_shares(np.transpose(ranks)[..., None] < PROBS, PROBS)
     assert np.all(np.diff(draws["cuts"]) > 0)
+
+
+@pytest.mark.needs("start_shrinking")
+def test_a_vague_prior_under_a_log_link_does_not_start_chains_on_a_cliff():
+    predictors = np.random.default_rng(1).normal(size=(40, 5))
+
+    def model():
+        a, b = numpyro.sample("a", dist.Normal(0, 1000)), numpyro.sample("b", dist.Normal(0, 1000).expand([5]))
+        numpyro.sample("counts", dist.Poisson(jnp.exp(a + predictors @ b)), obs=COUNTS)
+
+    sampler = nr.Sampler(nr.from_numpyro(model), num_subchains=16)
+    assert np.median([sampler.run(seed=seed).require_converged().num_gradient_evals for seed in range(3)]) < 120
 
 
 class Solver(pytensor.graph.Op):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import stanli
 from conjugate import NEW_X, OTHER_Y, Posterior, X, Y, assert_agrees_with_nuts, log_likelihood
-from helpers import python
+from helpers import assert_shares, python
 
 import tfp_nested_rhat as nr
 from tfp_nested_rhat._models.stan import workers
@@ -256,3 +256,22 @@ def test_programs_with_local_modes_against_stored_runs_of_nuts(outside_data, nam
 
     converged, *_, z = stan_programs.ours(name, 0, json.loads((outside_data / "stan" / "nuts.json").read_text())[name])
     assert converged and z < 4.5
+
+
+@pytest.mark.slow
+@pytest.mark.needs("relearning")
+def test_scales_that_are_found_on_a_long_way_in_are_learned_again(outside_data):
+    """The rats weigh hundreds of grams, and the starts are near 0."""
+    import stan_programs
+
+    sampler = nr.Sampler(nr.from_stan(*stan_programs.files("rats_data-rats_model")))
+    assert np.mean([sampler.run(seed=seed).total_gradient_evals / 2048 for seed in range(5)]) < 100
+
+
+@pytest.mark.needs("start_retries")
+def test_starts_are_found_where_the_program_allows_few_of_the_usual_ones():
+    """It allows one in 64, and no point near 0."""
+    program = """parameters { vector[2] x; } model { if (min(x) < 1.5) reject("too low"); x ~ normal(2, 0.1); }"""
+    sampler = nr.Sampler(nr.from_stan(program), num_subchains=16)
+    for seed in range(3):
+        assert_shares(sampler.run(seed=seed).require_converged().draws["x"].reshape(-1) < 2, 0.5)

@@ -44,9 +44,10 @@ def test_the_kernel_of_the_draws_has_made_a_step_before_them_however_quickly_it_
 
 
 @pytest.mark.slow
-def test_the_whole_run_has_the_power_of_one_look_and_fewer_false_alarms():
-    """One look catches an effect of 2% in 82% of runs, and five in 37%."""
+@pytest.mark.needs("frozen_check")
+def test_the_whole_run_has_more_power_than_one_look_and_fewer_false_alarms():
+    """One look catches an effect of 2% in 82% of runs. With the frozen steps the whole run catches 99%."""
     runs, count = attempts.runner(), 24
     caught, alarms = (sum(not x.converged for x in runs((effect, np.inf, 0), range(count))) for effect in (0.02, 0))
-    assert caught >= stats.binom.ppf(1e-3, count, 0.82)
+    assert caught >= stats.binom.ppf(1e-3, count, 0.99)
     assert alarms <= stats.binom.isf(1e-3, count, 0.005)

@@ -40,6 +40,7 @@ def test_coordinates_that_are_learned_in_one_mode_shut_out_no_other():
         pytest.param(198, "mixtures", id="profiles lead from one peak to another"),
         pytest.param(13, "mixtures", id="the pilots of most starts leave the peak that those lead up to"),
         pytest.param(20270169, "nonlinear", id="the peak is beyond a plateau on which fits are slow to settle"),
+        pytest.param(5063, "mixtures", id="the few scouts in a slanted tail wander in, but only after halfway"),
         pytest.param(330, "nonlinear", id="a plateau hides a spike from later profiles"),
     ],
 )

@@ -111,15 +111,19 @@ def test_the_neck_of_a_funnel_is_filled_without_reparameterizing():
     assert_ranks(results, lambda x: np.interp(x, *target.root_cdf()))
 
 
-def spiky(x):
+def spiky(x, df=4):
     """A Student t, plus terms that cancel. Their rounding is in the thousands from 45 on, where its mass is 1e-6."""
     huge = np.exp(np.minimum(np.abs(x[:, 0]), 600))
-    return np.sqrt(huge) ** 2 - huge - 2.5 * np.log1p(x[:, 0] ** 2 / 4), -5 * x / (4 + x**2)
+    return np.sqrt(huge) ** 2 - huge - (df + 1) / 2 * np.log1p(x**2 / df).sum(axis=1), -(df + 1) * x / (df + x**2)
 
 
+@pytest.mark.filterwarnings("ignore::tfp_nested_rhat.ConvergenceWarning")
 @pytest.mark.needs("shunning_noise")
 def test_no_chain_is_caught_where_the_density_is_only_rounding_error():
     assert_ranks([fit(spiky, 1, seed) for seed in range(3)], stats.t(4).cdf)
+    # Heavier tails have moves along them, which reach that far.
+    heavier = [fit(lambda x: spiky(x, 2), 3, seed, max_warmup_steps=100) for seed in range(3)]
+    assert all(np.mean(np.abs(result.draws[..., 0]) > 45) < 0.005 for result in heavier)
 
 
 def test_chains_that_start_there_are_told_so():

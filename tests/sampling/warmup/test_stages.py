@@ -134,6 +134,11 @@ def test_every_mechanism_has_a_switch():
     assert set(re.findall(r"Mechanism\.([A-Z_]+)", SOURCE)) == set(Mechanism.__members__)
 
 
+def test_every_mechanism_has_a_test_that_needs_it():
+    marks = re.findall(r"mark\.needs\((.*)\)", "".join(path.read_text() for path in ROOT.glob("tests/**/*.py")))
+    assert set(re.findall(r"\w+", " ".join(marks))) == {x.name.lower() for x in Mechanism}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("mechanism", [x.name.lower() for x in Mechanism])
 def test_a_run_ends_without_any_one_mechanism(mechanism):

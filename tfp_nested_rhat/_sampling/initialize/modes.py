@@ -26,8 +26,8 @@ from tfp_nested_rhat._sampling.transforms.metric import LowRank
 WAITING, RESCUED = -1, -2
 # The tail of the proposal that rescues. It is so light that no place whose mass could matter is left by it.
 _RESCUE_INDEX = 8
-# The share of the mass under which a place is left. A thousand times more than its chains show would still not matter.
-_NO_MASS = 1e-6
+# The share of the mass under which a place is left. It is a hundredth of the least that matters.
+_NO_MASS = 1e-5
 # The share of the copies of a pilot that may leave a place by luck. Most of those that are home pass for that.
 _LUCKY = 0.25
 # Most later turns end at a mode that is known. So they run with about so many chains, until those have settled.
@@ -167,15 +167,19 @@ class ModeSearch(NamedTuple):
         return self.leave(ensemble, self._not_by_luck(has_left), RESCUED)
 
     def evacuate(self, random: np.random.Generator, ensemble: Ensemble, density: Density) -> "ModeSearch":
-        """Offers chains that have spread through their place a Metropolis jump to the heaviest mode, with a handicap."""
+        """Offers chains that have spread through their place a Metropolis jump to the heaviest mode.
+
+        It has two handicaps: the place must have far less mass than matters, and each chain counts as a high one.
+        """
         state, own, goal = ensemble.state, ensemble.modes[0], heaviest(self.modes)
         z = own.metric.whiten(state.position - own.centre)
-        # A metric is too narrow for a curved place.
         _, spreads, axes = np.linalg.svd(np.nan_to_num(z) / len(z) ** 0.5, full_matrices=False)
-        wider = LowRank(np.ones(z.shape[1]), axes.T, np.maximum(spreads, 1))
+        # A metric is too narrow for a curved place. A stretch that is only sampling noise would favour these chains.
+        wider = LowRank(np.ones(z.shape[1]), axes.T, np.maximum(spreads / (1 + math.sqrt(z.shape[1] / len(z))), 1))
         there = density.at(goal.centre + goal.metric.unwhiten(wider.whiten(z)))
         log_jacobian = goal.metric.log_det() - own.metric.log_det() - wider.log_det()
-        moved, info = metropolis.accept(random, state, there, log_jacobian + math.log(_NO_MASS))
+        handicap = np.fmax(np.nanquantile(state.log_density, 0.9) - state.log_density, 0) - math.log(_NO_MASS)
+        moved, info = metropolis.accept(random, state, there, log_jacobian - handicap)
         ensemble = placed(ensemble, moved)._replace(stats=Stats.before_any_step(moved))
         return self.leave(ensemble, self._not_by_luck(info.is_accepted), RESCUED)
 

@@ -32,6 +32,7 @@ class BurnIn(StoppingRule):
     frozen_share: float = 1 / 3
     """Of the steps that the bulk took to forget, since tuning rests on hundreds of chains alike. Moves along tails and
     arms rest on a few, so the time that those take counts in full."""
+
     def must_give_up(self, setup: Setup, run: Run) -> bool:
         findings = run.findings
         return bool(
