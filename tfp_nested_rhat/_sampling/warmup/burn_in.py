@@ -30,8 +30,8 @@ class BurnIn(StoppingRule):
     steps_to_jump: int = 50
     """Tuning that will ever let chains jump has done so by then."""
     frozen_share: float = 1 / 3
-    """Of the steps that the bulk took to forget, since tuning rests on hundreds of chains alike. Rays rest on a few, and
-    only a few chains show how slow a tail or an arm is, so the time that those take counts in full."""
+    """Of the steps that the bulk took to forget, since tuning rests on hundreds of chains alike. Rays rest on a few,
+    and only a few chains show how slow a tail or an arm is, so the time that those take counts in full."""
 
     def must_give_up(self, setup: Setup, run: Run) -> bool:
         findings = run.findings
