@@ -151,6 +151,8 @@ def main():
         cells += [f"{z:.1f}" if is_sound(reference) else f"({z:.1f})"]
         cells += [f"{float(f'{x:.2g}'):,g}" for x in (seconds, theirs)]
         print("|", re.sub(r"\(?nan\)?", "-", " | ".join(cells)), "|", flush=True)
+        # NUTS needs at least as long as it ran before it was stopped.
+        theirs = arguments.limit if np.isnan(theirs) and not arguments.no_nuts else theirs
         ratios.append(np.array([reference["per_draw"] / per_draw, theirs / seconds]) * (runs[:, 0].mean() > 0.5))
     gradients, seconds = np.nanmedian(ratios, axis=0)
     print(f"In the median NUTS needs {gradients:.1f} times our gradients, and {seconds:.1f} times our time.")
