@@ -275,3 +275,13 @@ def test_starts_are_found_where_the_program_allows_few_of_the_usual_ones():
     sampler = nr.Sampler(nr.from_stan(program), num_subchains=16)
     for seed in range(3):
         assert_shares(sampler.run(seed=seed).require_converged().draws["x"].reshape(-1) < 2, 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.needs("few_turns")
+def test_pilots_that_are_strewn_along_slow_ridges_do_not_each_take_a_turn():
+    import stan_programs
+
+    name = "simulated-growth_curves"
+    converged, in_sequence, *_, z = stan_programs.ours(name, 0, stan_programs.references("held-out")[name])
+    assert converged and in_sequence < 10_000 and z < 4.5

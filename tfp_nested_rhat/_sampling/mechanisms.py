@@ -18,6 +18,7 @@ class Mechanism(enum.Enum):
     SETTING_STRAYS_ASIDE = "Gives pilots that have not arrived a later turn."
     SPLITTING = "Tunes a group of pilots that never meets the rest as another mode."
     HOMECOMING = "Ends the turn of pilots that have reached a known mode."
+    FEW_TURNS = "Once several turns have found nothing, follows only one pilot of each start to its end."
     RESCUE = "Offers pilots that have stalled, or are in a place without mass, a jump to the heaviest mode."
     PEAKS = "Climbs straight uphill from each start, and sends pilots to any new peak."
     PROFILE_PEAKS = "Sends pilots to where a profile has its mass, if their mode has little of it."

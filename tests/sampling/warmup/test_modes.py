@@ -199,3 +199,16 @@ def test_a_pilot_that_is_set_aside_keeps_its_idle_steps():
     search, running = ModeSearch.begin(ensemble).set_aside(ensemble, np.array([False, True, False, False]), 4)
     assert running.stats.idle_steps.tolist() == [0, 0, 0, 0]
     assert search.all_pilots(running).stats.idle_steps.tolist() == [0, 30, 0, 0]
+
+
+def test_fruitless_turns_give_up_no_start_and_no_pilot_that_is_as_high_as_a_mode():
+    """Three starts have two pilots each. One of the first and one of the third have reached the mode."""
+    position = np.arange(6.0)[:, None]
+    pilots = State(position, np.array([0.0, -50, -50, -50, 1, 0]), position)
+    mode_of = np.array([0, -1, -1, -1, -1, 0])
+    search = ModeSearch(pilots, np.zeros(6), mode_of, np.arange(6), (FoundMode(pilots.take(mode_of == 0), None),))
+    for _ in range(3):
+        assert np.array_equal(search.mode_of, mode_of)
+        search = search.after_a_fruitless_turn(3)
+    assert search.mode_of.tolist() == [0, 0, -1, -1, -1, 0]
+    assert search.pilots.position[:, 0].tolist() == [0, 0, 2, 3, 4, 5]

@@ -77,7 +77,10 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "progress": (Progress, "stage began_at state?"),
     "reference": (Reference, "num_steps num_distinct centre axes loc unit values modes chosen bulk_age"),
     "burn-in": (SinceReference, "knows_tails"),
-    "mode search": (ModeSearch, "pilots idle_steps mode_of copy_of found has_turns has_climbed_to_peaks scouts"),
+    "mode search": (
+        ModeSearch,
+        "pilots idle_steps mode_of copy_of found has_turns has_climbed_to_peaks scouts num_fruitless",
+    ),
     "found mode": (FoundMode, "state tuning is_explored profiles num_steps bulk_age"),
     "scale search": (ScaleSearch, "looked_at num_learned has_scales suspects"),
 }

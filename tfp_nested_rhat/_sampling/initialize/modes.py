@@ -32,6 +32,8 @@ _NO_MASS = 1e-5
 _LUCKY = 0.25
 # Most later turns end at a mode that is known. So they run with about so many chains, until those have settled.
 _FEW = 32
+# The densest group of pilots has its turn first, so a mode that several have reached comes before so many lone ones.
+_MAX_FRUITLESS = 3
 
 
 class FoundMode(NamedTuple):
@@ -86,6 +88,8 @@ class ModeSearch(NamedTuple):
     has_climbed_to_peaks: bool = False
     scouts: State | None = None
     """Those that stayed out, if any did."""
+    num_fruitless: int = 0
+    """The turns that have led to no new mode, since one was found or pilots were sent to look for one."""
 
     @classmethod
     def begin(cls, ensemble: Ensemble) -> "ModeSearch":
@@ -136,7 +140,7 @@ class ModeSearch(NamedTuple):
         tuning = tuning._replace(mode=tuning.mode._replace(metric=tuning.mode.metric.aligned()))
         tuning = tuning.setting(log_density=log_density_at_centre(tuning.mode, state))
         found = FoundMode(state, tuning, num_steps=num_steps, bulk_age=bulk_age)
-        return self.leave(ensemble, mode=len(self.found))._replace(found=(*self.found, found))
+        return self.leave(ensemble, mode=len(self.found))._replace(found=(*self.found, found), num_fruitless=0)
 
     def come_home(self, ensemble: Ensemble) -> "ModeSearch":
         """Notes the pilots whose copies have reached a known mode."""
@@ -190,7 +194,25 @@ class ModeSearch(NamedTuple):
 
     def sending(self, chosen: np.ndarray, places: State) -> "ModeSearch":
         """The `chosen` pilots wait for a turn at those `places`."""
-        return self._replace(pilots=self.pilots.put(chosen, places), mode_of=np.where(chosen, WAITING, self.mode_of))
+        pilots, mode_of = self.pilots.put(chosen, places), np.where(chosen, WAITING, self.mode_of)
+        return self._replace(pilots=pilots, mode_of=mode_of, num_fruitless=0)
+
+    def after_a_fruitless_turn(self, num_superchains: int) -> "ModeSearch":
+        """After a few, a pilot that is still below every mode joins one of its own start that is through, if any is.
+
+        On slow ridges each would otherwise need a turn to itself. Every start is still followed to its end.
+        """
+        search = self._replace(num_fruitless=self.num_fruitless + 1)
+        if search.num_fruitless < _MAX_FRUITLESS:
+            return search
+        own = np.arange(len(self.mode_of)).reshape(num_superchains, -1)
+        is_through = (self.mode_of != WAITING)[own]
+        sibling = np.repeat(own[:, 0] + is_through.argmax(axis=1), own.shape[1])
+        is_low = self.pilots.log_density < min(np.nanmin(x.state.log_density) for x in self.found)
+        index = np.where((self.mode_of == WAITING) & is_low & (self.mode_of[sibling] != WAITING), sibling, own.ravel())
+        return search._replace(
+            pilots=self.pilots.take(index), idle_steps=self.idle_steps[index], mode_of=self.mode_of[index]
+        )
 
     def is_done(self) -> np.ndarray:
         """Which running chains stand for pilots that wait no longer."""

@@ -93,7 +93,7 @@ def regroup_by_mode(setup: Setup, outcome: Outcome) -> Outcome:
     if search.found and (is_over or has_waited) and not comparison.drifted and setup.uses(Mechanism.RESCUE):
         home = home.evacuate(run.random(Stream.EVACUATION), ensemble, setup.density)
     if home.is_done().mean() > 0.5:
-        return Outcome(next_turn(run, home.leave(ensemble)), False)
+        return _without_a_mode(setup, run, home.leave(ensemble))
     if is_over and state.num_chains < len(search.mode_of):
         return Outcome(_set_aside(run, np.zeros(state.num_chains, bool), len(search.mode_of)), False)
     if is_over:
@@ -128,6 +128,13 @@ def next_turn(run: Run, search: ModeSearch) -> Run:
     return _together(run, search)
 
 
+def _without_a_mode(setup: Setup, run: Run, search: ModeSearch) -> Outcome:
+    """The end of a turn that found none."""
+    if setup.uses(Mechanism.FEW_TURNS):
+        search = search.after_a_fruitless_turn(run.settings.num_superchains)
+    return Outcome(next_turn(run, search), False)
+
+
 def _together(run: Run, search: ModeSearch) -> Run:
     search = search.together()
     ensemble = search.taken_up(run.ensemble)._replace(tuning=tuple(x.tuning for x in search.found))
@@ -160,7 +167,7 @@ def _catch_up(setup: Setup, outcome: Outcome, search: ModeSearch) -> Outcome:
         stalled = ~np.isin(search.copy_of, search.copy_of[rising])
         search = search.rescue(run.random(Stream.RESCUE), run.ensemble, stalled, setup.density)
     if (done := search.is_done()).all():
-        return Outcome(next_turn(run, search), False)
+        return _without_a_mode(setup, run, search)
     is_over = outcome.is_over and own.age >= _MIN_STEPS_BEHIND and not done.any()
     return Outcome(_set_aside(run._replace(mode_search=search), done), is_over)
 
